@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 from ..errors import ClosedError, DeviceLostError
 from ..uapi.calls import call
 from ..uapi.card import Alarm, Card
-from ..uapi.clock import SystemClock
 from ..uapi.constants import CAPABILITIES, EVENT_FLIP_COMPLETE
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_get_cap
@@ -54,10 +53,10 @@ class Dispatcher:
         self.threads: set[Thread[Any]] = set()
         with ExitStack() as stack:
             self.timers = Timers(self.loop, card.clock)
-            """In the display's time, which may be simulated."""
+            """On the card's clock, which may be simulated."""
             stack.callback(self.timers.close)
-            self.polls = Timers(self.loop, SystemClock())
-            """In real time, for what is looked at again and again."""
+            self.polls = Timers(self.loop, card.clock, for_polls=True)
+            """For checks that repeat, at most a second apart, and usually find nothing."""
             stack.callback(self.polls.close)
             stack.callback(self.loop.watch(card.fileno(), self.read))
             self._on_loop = stack.pop_all()

@@ -126,7 +126,7 @@ class Once:
         await self._task.join()
 
 
-class Chore:
+class CoalescingTask:
     """Runs in the background on request. Requests that come meanwhile make it run once more."""
 
     def __init__(self, run: Callable[[], Awaitable[None]]) -> None:

@@ -11,11 +11,11 @@ from .loop import Loop
 class Timers:
     """Each callback has one deadline at most. There are only ever a few, so no heap is kept."""
 
-    def __init__(self, loop: Loop, clock: Clock) -> None:
+    def __init__(self, loop: Loop, clock: Clock, *, for_polls: bool = False) -> None:
         self._now_ns = clock.now_ns
         self._deadlines: dict[Callable[[], None], int] = {}
         self._closed = False
-        self._alarm = clock.open_alarm()
+        self._alarm = clock.open_alarm(for_polls=for_polls)
         self._unwatch = loop.watch(self._alarm.fileno(), self._ring)
 
     def start_at(self, deadline_ns: int, callback: Callable[[], None]) -> None:

@@ -37,7 +37,7 @@ class FlipEvent(_RefreshEvent):
     __slots__ = ()
 
 
-class Draft(_RefreshEvent):
+class MutableFlipEvent(_RefreshEvent):
     """An event that can still be written. Assigning its `__class__` finishes it.
 
     A frozen dataclass's own constructor would add a tenth to the time from a flip to user code.

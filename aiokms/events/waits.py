@@ -13,7 +13,7 @@ from .loop import Loop, Waker
 T = TypeVar("T")
 
 
-def fresh(error: Exception) -> Exception:
+def copy_error(error: Exception) -> Exception:
     """Copy an error for one more raise: a shared one would collect every task's traceback."""
     twin = copy.copy(error)
     twin.__cause__ = error.__cause__
@@ -34,7 +34,7 @@ class Waits:
     def check(self) -> None:
         """Raise if the device is closed or lost."""
         if self.error is not None:
-            raise fresh(self.error)
+            raise copy_error(self.error)
 
     def end(self, error: Exception) -> None:
         """Make every wait, present and future, raise `error`."""
@@ -104,5 +104,5 @@ class Pending(Generic[T]):
         while not self.done:
             yield from self._settled.__await__()
         if isinstance(self._result, Exception):
-            raise fresh(self._result)
+            raise copy_error(self._result)
         return self._result

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import CrtcOffError, KmsError, UnsupportedError
-from ..events.flips import FENCED_FLIP_TIMEOUT_NS, Flip, Landed
+from ..events.commits import FENCED_FLIP_TIMEOUT_NS, FlipEvents, KernelCommit
 from ..events.types import FlipEvent
 from ..events.waits import Pending
 from ..uapi import constants as drm
@@ -89,8 +89,8 @@ class _Sender:
         self.commit = Commit(connection)
         self.accepted: Pending[None] = Pending(connection.dispatcher.waits)
         self._lit: list[Crtc] = []
-        self.flip = Flip(
-            [crtc._timeline for crtc in plan.crtcs],
+        self.flip = KernelCommit(
+            [crtc._vblanks for crtc in plan.crtcs],
             self._send,
             self._done,
             # With a CRTC that is off, no event will tell the end, so a thread waits for it.
@@ -112,7 +112,7 @@ class _Sender:
         self._lit = [c for c in crtcs if settings.get(c.properties["ACTIVE"]) or is_on(c)]
         # The kernel refuses to send events if any CRTC is off and stays off.
         reports = bool(crtcs) and self._lit == crtcs
-        self.flip.reporting = [crtc._timeline for crtc in crtcs] if reports else []
+        self.flip.reporting = [crtc._vblanks for crtc in crtcs] if reports else []
         fds = {crtc: ctypes.c_int32(-1) for crtc in self._lit if self.out_fences}
         for crtc, fd in fds.items():
             settings[crtc.properties["OUT_FENCE_PTR"]] = ctypes.addressof(fd)
@@ -122,7 +122,7 @@ class _Sender:
         send(connection, settings, flags, user_data)
         self.commit.fences = {crtc.id: Fence(connection, fd.value) for crtc, fd in fds.items()}
 
-    def _done(self, result: Landed | Exception) -> None:
+    def _done(self, result: FlipEvents | Exception) -> None:
         del self._connection.unfinished[self.flip]
         if isinstance(result, Exception):
             self.accepted.settle(result)
@@ -138,7 +138,7 @@ class _Sender:
             last = crtc.last_vblank()
         except KmsError:
             now_ns = self._connection.dispatcher.now_ns()
-            return FlipEvent(crtc.id, crtc._timeline.known or 0, now_ns, estimated=True)
+            return FlipEvent(crtc.id, crtc._vblanks.last_sequence or 0, now_ns, estimated=True)
         return FlipEvent(crtc.id, last.sequence, last.timestamp_ns, estimated=True)
 
 
@@ -159,7 +159,7 @@ async def commit(
     sender = _Sender(connection, settings, plan, flags, out_fences)
     connection.changed_by_user = True
     connection.unfinished[sender.flip] = set(objects), plan.crtcs
-    connection.flips.submit(sender.flip)
+    connection.commits.submit(sender.flip)
     try:
         await (sender.accepted if nonblocking else sender.commit)
     except BaseException:

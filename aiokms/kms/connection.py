@@ -23,11 +23,11 @@ from ..errors import (
     SwitchedOffError,
     not_found,
 )
+from ..events.commits import CommitQueue, FlipEvents, KernelCommit
 from ..events.dispatcher import Dispatcher
-from ..events.flips import Flip, FlipQueue, Landed
 from ..events.subscription import Broadcast
 from ..events.tasks import log
-from ..events.timeline import Timeline
+from ..events.vblanks import VblankSource
 from ..uapi.calls import call_with_arrays, read_version
 from ..uapi.card import Card
 from ..uapi.constants import CAPABILITIES, CLIENT_CAPABILITIES
@@ -87,14 +87,14 @@ class Connection:
         self.changed_by_user = False
         self.capturing: dict[Connector, Crtc] = {}
         """The writeback connectors that captures have left attached."""
-        self.unfinished: dict[Flip, tuple[set[KmsObject], list[Crtc]]] = {}
+        self.unfinished: dict[KernelCommit, tuple[set[KmsObject], list[Crtc]]] = {}
         """The user's changes that are not done yet, with their objects and turns."""
         self._line = anyio.Lock(fast_acquire=True)
         self._as_found: Snapshot | None = None
         self._connectors: dict[int, Connector] = {}
         self._definitions: dict[int, Definition] = {}
-        self._timelines: dict[CrtcId, Timeline] = {}
-        self.flips = FlipQueue(self.dispatcher, self._timelines)
+        self._vblank_sources: dict[CrtcId, VblankSource] = {}
+        self.commits = CommitQueue(self.dispatcher, self._vblank_sources)
 
     def set_up(self, atomic: bool) -> None:
         """Learn what the card has. This sleeps in the kernel."""
@@ -120,7 +120,7 @@ class Connection:
         self.crtcs = tuple(Crtc(self, id, i, len(crtc_ids)) for i, id in enumerate(crtc_ids))
         self.encoders = tuple(Encoder(self, id) for id in encoder_ids)
         self.planes = tuple(Plane(self, id) for id in self.list_planes())
-        self._timelines.update((crtc.id, crtc._timeline) for crtc in self.crtcs)
+        self._vblank_sources.update((crtc.id, crtc._vblanks) for crtc in self.crtcs)
         for connector in self.connectors:
             if connector.status != "disconnected" and not connector.modes:
                 connector._probe()  # Nobody has yet, as on a system without a console.
@@ -240,19 +240,21 @@ class Connection:
         """Make a legacy change to these objects for the user: in its turn, in a thread."""
         crtcs = await self.line_up(partial(self.turns_of, objects))
 
-        def make(done: Callable[[Landed | Exception], None]) -> Flip:
-            def tell(result: Landed | Exception) -> None:
+        def make(done: Callable[[FlipEvents | Exception], None]) -> KernelCommit:
+            def tell(result: FlipEvents | Exception) -> None:
                 del self.unfinished[flip]
                 done(result)
                 if modeset:
                     self.changes.publish(None)
 
-            flip = Flip.silent([crtc._timeline for crtc in crtcs], work, tell, modeset=modeset)
+            flip = KernelCommit.silent(
+                [crtc._vblanks for crtc in crtcs], work, tell, modeset=modeset
+            )
             self.unfinished[flip] = set(objects), crtcs
             return flip
 
         self.changed_by_user = True
-        await self.flips.run(make)
+        await self.commits.run(make)
 
     async def close(self) -> None:
         """Run this uninterrupted, and once."""

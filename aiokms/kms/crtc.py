@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InvalidArgumentError, IoctlError, UnsupportedError
-from ..events.flips import Flip, Landed
+from ..events.commits import FlipEvents, KernelCommit
 from ..events.subscription import Subscription
 from ..events.tasks import uninterrupted
-from ..events.timeline import Timeline, Vblanks
 from ..events.types import FlipEvent, VblankEvent
+from ..events.vblanks import Vblanks, VblankSource
 from ..uapi import constants as drm
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_mode_crtc
@@ -55,7 +55,7 @@ class Crtc(KmsObject):
         """Its place in `device.crtcs`."""
         self._has_cursor = False
         self._capture_turn = anyio.Lock()
-        self._timeline = Timeline(connection.dispatcher, self.id, index, count, self._period)
+        self._vblanks = VblankSource(connection.dispatcher, self.id, index, count, self._period)
 
     def _read(self) -> drm_mode_crtc:
         query = drm_mode_crtc(crtc_id=self.id)
@@ -92,7 +92,7 @@ class Crtc(KmsObject):
 
     def last_vblank(self) -> VblankEvent:
         """Return the latest vblank at once: the current counter, and its time."""
-        return self._timeline.last()
+        return self._vblanks.last()
 
     async def wait_vblank(
         self, count: int = 1, *, sequence: int | None = None, next_on_miss: bool = False
@@ -107,11 +107,11 @@ class Crtc(KmsObject):
             if count != 1:
                 raise InvalidArgumentError("give a count or a sequence, not both")
             sequence = integer(sequence, "sequence", most=_LAST_SEQUENCE)
-        return await self._timeline.wait(count, sequence, next_on_miss)
+        return await self._vblanks.wait(count, sequence, next_on_miss)
 
     def vblanks(self) -> Vblanks:
         """Iterate over every vblank. A slow consumer gets the next one, with `missed` set."""
-        return Vblanks(self._timeline)
+        return Vblanks(self._vblanks)
 
     def flips(self) -> Subscription[FlipEvent]:
         """Subscribe to the flips that this open device makes on this CRTC."""
@@ -146,9 +146,9 @@ class Crtc(KmsObject):
             if not tearing and connection.capability("PAGE_FLIP_TARGET"):
                 flags, target = drm.MODE_PAGE_FLIP_TARGET_ABSOLUTE, sequence
 
-        def make(done: Callable[[Landed | Exception], None]) -> Flip:
+        def make(done: Callable[[FlipEvents | Exception], None]) -> KernelCommit:
             send = legacy.PageFlip(self, framebuffer.id, flags, target).send
-            flip = Flip([self._timeline], send, done, tearing=tearing)
+            flip = KernelCommit([self._vblanks], send, done, tearing=tearing)
             flip.expected = sequence
             return flip
 
@@ -156,7 +156,7 @@ class Crtc(KmsObject):
         framebuffer._check_open()  # After a wait, its id may be another's.
         connection.changed_by_user = True
         try:
-            return (await connection.flips.run(make))[self.id]
+            return (await connection.commits.run(make))[self.id]
         except IoctlError as error:
             if error.errno in (errno.EINVAL, errno.EBUSY):
                 self.last_vblank()  # Raises the better error if the CRTC is off.

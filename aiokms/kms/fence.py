@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ClosedError, FlipTimeoutError
-from ..events.flips import FENCED_FLIP_TIMEOUT_NS
+from ..events.commits import FENCED_FLIP_TIMEOUT_NS
 from ..events.waits import Pending
 from .resource import QuickResource
 

@@ -82,7 +82,7 @@ async def _capture(crtc: Crtc) -> NDArray[np.uint8]:
     try:
         # Attaching the connector is a modeset, so it stays attached for the next capture.
         connection.changed_by_user = True
-        await connection.flips.run_blocking([crtc._timeline], start, modeset=not attached)
+        await connection.commits.run_blocking([crtc._vblanks], start, modeset=not attached)
         connection.capturing[connector] = crtc
         with fences[0] as written:
             await written

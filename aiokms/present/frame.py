@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import ClosedError, InvalidArgumentError, UnsupportedError
 from ..events.types import FlipEvent
-from ..events.waits import fresh
+from ..events.waits import copy_error
 from ..kms.checks import HasFileno, descriptor, integer
 from ..kms.framebuffer import Framebuffer, clip_rects
 from ..kms.resource import own
@@ -176,7 +176,7 @@ class Frame:
             if self._error is not None:
                 if self._pipeline.failed is self:
                     self._pipeline.failed = None
-                raise fresh(self._error)
+                raise copy_error(self._error)
             await self._pipeline.progress
         return self._flip
 

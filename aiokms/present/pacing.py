@@ -9,8 +9,8 @@ from itertools import count, repeat
 from typing import TYPE_CHECKING
 
 from ..errors import KmsError
-from ..events.timeline import Timeline
 from ..events.types import FlipEvent, VblankEvent
+from ..events.vblanks import VblankSource
 from ..kms.mode import Mode, pace_ns
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def cadence(refresh: float, fps: float | None, every: int) -> Iterator[int]:
 class Pacer:
     """Predicts each frame's refresh, from the last flip and the frames still on their way."""
 
-    _timeline: Timeline
+    _timeline: VblankSource
     _cadence: Iterator[int]
     anchor: FlipEvent | VblankEvent
     """A recent refresh, from which the others are reckoned."""
@@ -58,9 +58,9 @@ class Pacer:
         self._fps, self._every = fps, every
         self._lead_ns = self._last_render_ns = 0
 
-    def restart(self, timeline: Timeline, mode: Mode, now_ns: int) -> None:
+    def restart(self, timeline: VblankSource, mode: Mode, now_ns: int) -> None:
         """Call after a modeset, which starts the refreshes anew."""
-        self._timeline, self.flip = timeline, None
+        self._vblanks, self.flip = timeline, None
         self.period_ns = round(pace_ns(mode))
         self._cadence = cadence(1e9 / self.period_ns, self._fps, self._every)
         self._life_ns = _ANCHOR_LIFE * self.period_ns
@@ -68,16 +68,16 @@ class Pacer:
 
     def _ask_the_kernel(self, now_ns: int) -> VblankEvent:
         try:
-            return self._timeline.last()
+            return self._vblanks.last()
         except KmsError:  # The flip will meet the same trouble, and deal with it.
-            return VblankEvent(self._timeline.crtc_id, self._timeline.known or 0, now_ns)
+            return VblankEvent(self._vblanks.crtc_id, self._vblanks.last_sequence or 0, now_ns)
 
     def plan(self, now_ns: int, queue: Sequence[Frame]) -> tuple[int, int]:
         """Return the refresh that a frame started now is for, and its time."""
         anchor = self.anchor
         since = now_ns - anchor.timestamp_ns
         # Just after a later vblank, reckoning from an earlier one could take it as still to come.
-        if since > self._life_ns or anchor.sequence != self._timeline.known:
+        if since > self._life_ns or anchor.sequence != self._vblanks.last_sequence:
             self.anchor = anchor = self._ask_the_kernel(now_ns)
             since = now_ns - anchor.timestamp_ns
         # The hardware's time of a refresh can be a little in the future.
@@ -106,7 +106,7 @@ class Pacer:
 
     def note_transit(self, took_ns: int) -> None:
         """An SPI or USB display ends a flip only when it has been sent the whole picture."""
-        if self._timeline.estimated:
+        if self._vblanks.estimated:
             transit = max(math.ceil(took_ns / self.period_ns - _ROUNDING), 1)
             self.transit, self._last_transit = min(transit, self._last_transit), transit
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ..errors import FlipTimeoutError, IoctlError, KmsError
-from ..events.flips import Flip, Landed
+from ..events.commits import FlipEvents, KernelCommit
 from ..events.tasks import log
 from ..events.types import VblankEvent
-from ..events.waits import Signal, fresh
+from ..events.waits import Signal, copy_error
 from ..kms.connection import Connection
 from ..kms.framebuffer import Framebuffer
 from .frame import PLAIN, Frame, Options
@@ -54,9 +54,9 @@ class Pipeline:
         self.tearing = self._told_no_tearing = False
         self._wants_tearing, self._stats = tearing, stats
         self._dispatcher = connection.dispatcher
-        self._flips: dict[Slot | None, Flip] = {}
+        self._flips: dict[Slot | None, KernelCommit] = {}
         self.shown: Frame | None = None
-        self._under_way: Flip | None = None
+        self._under_way: KernelCommit | None = None
         self._gate: int | None = None
         self._due = 0
         """The refresh for which the gate opens."""
@@ -97,7 +97,7 @@ class Pipeline:
     def check(self) -> None:
         """Raise if the device or the presenter has ended."""
         if error := self.waits.error or self.error:
-            raise fresh(error)
+            raise copy_error(error)
 
     @property
     def held_until(self) -> int | None:
@@ -124,7 +124,7 @@ class Pipeline:
 
     def _send_at(self, frame: Frame, due: int) -> None:
         """Hold a flip back for so long that it lands on that refresh."""
-        timeline = self.scanout.output.crtc._timeline
+        timeline = self.scanout.output.crtc._vblanks
         tears = self.tearing and not self._needs_full_flip(frame)
         gate, self._due = due if tears else due - self.pacer.transit, due
         try:
@@ -160,12 +160,12 @@ class Pipeline:
             expected = max(expected, frame.sequence)
         flip.expected = expected
         self._under_way = flip
-        self.connection.flips.submit(flip)
+        self.connection.commits.submit(flip)
 
     def _needs_full_flip(self, frame: Frame) -> bool:
         return frame._options.fence is not None or frame._layers != self.scanout.layers
 
-    def _make_flip(self, frame: Frame) -> Flip:
+    def _make_flip(self, frame: Frame) -> KernelCommit:
         scanout, slot, options = self.scanout, frame._slot, frame._options
         shown = options.external if slot is None else slot.framebuffer
         assert shown is not None
@@ -178,7 +178,7 @@ class Pipeline:
             self._flips[slot] = flip
         return flip
 
-    def _landed(self, result: Landed | Exception) -> None:
+    def _landed(self, result: FlipEvents | Exception) -> None:
         flip, self._under_way = self._under_way, None
         if not isinstance(result, dict):
             refused = isinstance(result, IoctlError) and result.errno == errno.EINVAL
@@ -242,7 +242,7 @@ class Pipeline:
         """Send no more flips. One that is under way goes on."""
         self.halted = True
         if self._gate is not None:
-            self.scanout.output.crtc._timeline.forget(self._gate, self._pass_gate)
+            self.scanout.output.crtc._vblanks.forget(self._gate, self._pass_gate)
             self._gate = None
         self.progress.notify()
 
@@ -271,7 +271,7 @@ class Pipeline:
             self._stop_tearing()
         output = self.scanout.output
         self._crtc_id = output.crtc.id
-        self.pacer.restart(output.crtc._timeline, output.mode, self._dispatcher.now_ns())
+        self.pacer.restart(output.crtc._vblanks, output.mode, self._dispatcher.now_ns())
 
     def resume(self) -> None:
         """If trouble is left that no modeset dealt with, it was the first frame's own."""
@@ -287,7 +287,7 @@ class Pipeline:
         self.error = self.error or error
         self.halt()
         if self._under_way is not None:
-            self.connection.flips.abandon(self._under_way)
+            self.connection.commits.abandon(self._under_way)
             self._under_way = None
         while self.queue:
             self._take_failed(error)

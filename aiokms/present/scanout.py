@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ..errors import IoctlError, KmsError
-from ..events.flips import FENCED_FLIP_TIMEOUT_NS, Flip, Landed
+from ..events.commits import FENCED_FLIP_TIMEOUT_NS, FlipEvents, KernelCommit
 from ..kms import legacy
 from ..kms.connection import Connection
 from ..kms.crtc import Crtc
@@ -28,7 +28,7 @@ _FLIP = drm.MODE_ATOMIC_NONBLOCK | drm.MODE_PAGE_FLIP_EVENT
 _COLOR_PROPERTIES = ("GAMMA_LUT", "DEGAMMA_LUT", "CTM", "Colorspace", "HDR_OUTPUT_METADATA")
 OPAQUE = 0xFFFF
 
-Done = Callable[[Landed | Exception], None]
+Done = Callable[[FlipEvents | Exception], None]
 
 
 class Placement(NamedTuple):
@@ -76,7 +76,7 @@ class Scanout:
         self.layers: Sequence[Placement] = ()
         """As the kernel was last told."""
         self._connection = connection
-        self._crtcs = [output.crtc._timeline]
+        self._crtcs = [output.crtc._vblanks]
         self._as_found: Snapshot | None = None
         self._colors: dict[Property, Any] = {}
         self._wants_dirty = True
@@ -151,7 +151,7 @@ class Scanout:
             self.objects = set()
 
     async def _modeset(self, work: Callable[[], None]) -> None:
-        await self._connection.flips.run_blocking(self._crtcs, work, modeset=True)
+        await self._connection.commits.run_blocking(self._crtcs, work, modeset=True)
 
     def _place(self, placement: Placement) -> dict[Property, Raw]:
         values = {"FB_ID": placement.framebuffer, "CRTC_ID": self.output.crtc, **placement.extras()}
@@ -205,7 +205,7 @@ class Scanout:
                 legacy.set_plane(each.plane, *ids, each.source, each.destination)
         self.layers = layers
 
-    def plain_flip(self, framebuffer: Framebuffer, tearing: bool, done: Done) -> Flip:
+    def plain_flip(self, framebuffer: Framebuffer, tearing: bool, done: Done) -> KernelCommit:
         """A flip of the primary plane alone. It can be kept, and used again."""
         flags = drm.MODE_PAGE_FLIP_ASYNC * tearing
         call: Packed | legacy.PageFlip
@@ -214,7 +214,7 @@ class Scanout:
             call = Packed(self._connection, fb_id, _FLIP | flags)
         else:
             call = legacy.PageFlip(self.output.crtc, framebuffer.id, flags)
-        return Flip(self._crtcs, call.send, done, tearing=tearing)
+        return KernelCommit(self._crtcs, call.send, done, tearing=tearing)
 
     def full_flip(
         self,
@@ -223,7 +223,7 @@ class Scanout:
         damage: Sequence[Rect] | None,
         fence: int | None,
         done: Done,
-    ) -> Flip:
+    ) -> KernelCommit:
         """A flip with all that can go with one."""
         if not self._connection.atomic:
             return self._legacy_flip(framebuffer, layers, damage, done)
@@ -245,7 +245,7 @@ class Scanout:
             send(self._connection, settings, _FLIP, user_data)
             self.layers = layers
 
-        flip = Flip(self._crtcs, commit, done)
+        flip = KernelCommit(self._crtcs, commit, done)
         if fence is not None:
             flip.timeout_ns = FENCED_FLIP_TIMEOUT_NS
         return flip
@@ -256,7 +256,7 @@ class Scanout:
         layers: Sequence[Placement],
         damage: Sequence[Rect] | None,
         done: Done,
-    ) -> Flip:
+    ) -> KernelCommit:
         dirty = damage if self._wants_dirty else None
 
         def calls(user_data: int) -> None:
@@ -265,4 +265,4 @@ class Scanout:
                 self._wants_dirty = framebuffer._mark_dirty(dirty)
             legacy.PageFlip(self.output.crtc, framebuffer.id).send(user_data)
 
-        return Flip(self._crtcs, calls, done, blocking=bool(dirty) or layers != self.layers)
+        return KernelCommit(self._crtcs, calls, done, blocking=bool(dirty) or layers != self.layers)

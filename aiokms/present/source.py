@@ -66,7 +66,7 @@ class FrameSource:
         pipeline = self._pipeline
         soonest, _ = pipeline.pacer.plan(self._now_ns(), pipeline.queue)
         try:
-            await pipeline.scanout.output.crtc._timeline.wait(1, min(sequence, soonest), True)
+            await pipeline.scanout.output.crtc._vblanks.wait(1, min(sequence, soonest), True)
         except (CrtcOffError, FlipTimeoutError) as error:
             pipeline.report(error)
         self._skipped, self._rested = None, True

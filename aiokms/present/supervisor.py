@@ -19,7 +19,7 @@ from ..errors import (
 )
 from ..events.failures import NOT_MASTER
 from ..events.subscription import Broadcast
-from ..events.tasks import Chore, log
+from ..events.tasks import CoalescingTask, log
 from ..session.device import Device
 from ..session.hotplug import Displays
 from .frame import Frame
@@ -57,7 +57,7 @@ class Supervisor:
         self._pipeline, self._buffers, self._shadow = pipeline, buffers, shadow
         self._scanout: Scanout | None = None
         self._swapchains: list[Swapchain] = []
-        self._reviews = Chore(self._review)
+        self._reviews = CoalescingTask(self._review)
         self._retry_ns = _RETRY_NS
         self._stale = False
         """Whether the display may show something else than we left on it."""
@@ -86,7 +86,7 @@ class Supervisor:
         self._connection.changes.remove(self._notice)
         self._hotplug.remove(self._notice)
         await self._reviews.stop()
-        self._dispatcher.polls.stop(self._reviews.request)
+        self._dispatcher.timers.stop(self._reviews.request)
         try:
             await self._release()
         finally:
@@ -147,10 +147,10 @@ class Supervisor:
         except NotMasterError:
             self._pause("not master")
             if not self._connection.master.given_up:  # Nothing tells when it is free again.
-                self._dispatcher.polls.start_in(_RETRY_NS, self._reviews.request)
+                self._dispatcher.timers.start_in(_RETRY_NS, self._reviews.request)
         except Exception as error:  # Such as MemoryError. Giving up would leave frames waiting.
             self._pause("fault", f" ({str(error) or repr(error)})")
-            self._dispatcher.polls.start_in(self._retry_ns, self._reviews.request)
+            self._dispatcher.timers.start_in(self._retry_ns, self._reviews.request)
             self._retry_ns = min(2 * self._retry_ns, _LONGEST_RETRY_NS)
 
     async def _mend(self, before: Output) -> None:

@@ -178,9 +178,9 @@ class Console:
         self._dispatcher.polls.stop(self._take_master_back)
         self._master.give_up()
         # After the flips that are under way.
-        crtcs = [crtc._timeline for crtc in self._connection.crtcs]
+        crtcs = [crtc._vblanks for crtc in self._connection.crtcs]
         with suppress(KmsError):
-            await self._connection.flips.run_blocking(crtcs, lambda: None)
+            await self._connection.commits.run_blocking(crtcs, lambda: None)
             self._master.drop()
 
     def _try_for_master(self) -> bool:

@@ -13,7 +13,7 @@ import anyio
 
 from ..errors import IoctlError
 from ..events.subscription import Broadcast, Subscription
-from ..events.tasks import Chore, log, uninterrupted
+from ..events.tasks import CoalescingTask, log, uninterrupted
 from ..kms.connection import Connection
 from ..kms.connector import Connector, Display, Status
 
@@ -66,7 +66,7 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
         super().__init__()
         self._connection = connection
         self._dispatcher = connection.dispatcher
-        self._rescans = Chore(self._rescan)
+        self._rescans = CoalescingTask(self._rescan)
         self._scanning = anyio.Lock()
         self._watching: ExitStack | None = None
         self._displays: Displays | None = None
@@ -93,6 +93,7 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
         self._polling = source is None
         with ExitStack() as stack:
             stack.callback(dispatcher.polls.stop, self._rescans.request)
+            stack.callback(dispatcher.timers.stop, self._rescans.request)
             if source is not None:
 
                 def notice() -> None:
@@ -133,7 +134,8 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
             finally:
                 self._owes_a_probe |= owes
                 if self._watching is not None and (self._polling or owes):
-                    self._dispatcher.polls.start_in(_POLL_NS, self._rescans.request)
+                    timers = self._dispatcher.timers if owes else self._dispatcher.polls
+                    timers.start_in(_POLL_NS, self._rescans.request)
             self._failing = False
             if watching is not None and self._watching is watching:
                 self._displays = after

@@ -9,7 +9,7 @@ from functools import partial
 
 from ..errors import KmsError, UnsupportedError
 from ..events.types import FlipEvent
-from ..events.waits import fresh
+from ..events.waits import copy_error
 from ..kms.checks import instance
 from ..pixels.source import Array
 from ..session.device import Device
@@ -17,7 +17,7 @@ from .screen import freeze
 
 
 def _refuse(error: Exception) -> Array:
-    raise fresh(error)
+    raise copy_error(error)
 
 
 _no_picture = partial(_refuse, UnsupportedError("call record_flips with pictures=True"))
@@ -53,7 +53,7 @@ def record_flips(device: Device, *, pictures: bool = False) -> Iterator[list[Rec
         try:
             compose = freeze(device.crtc(event.crtc_id)) if pictures else _no_picture
         except KmsError as error:
-            compose = partial(_refuse, fresh(error))
+            compose = partial(_refuse, copy_error(error))
         flips.append(RecordedFlip(*astuple(event), _compose=compose))  # type: ignore[misc]
 
     events = connection.dispatcher.events

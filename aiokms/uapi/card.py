@@ -31,7 +31,12 @@ class Clock(Protocol):
 
     def now_ns(self) -> int: ...
 
-    def open_alarm(self) -> Alarm: ...
+    def open_alarm(self, *, for_polls: bool = False) -> Alarm:
+        """`for_polls` marks an alarm that would repeat for ever.
+
+        A simulated clock does not skip ahead for such an alarm, unless a poll has something to
+        find. Otherwise time would race on while the app is idle.
+        """
 
     def hold(self) -> AbstractContextManager[object]:
         """Mark work that runs in another thread, which a simulated clock must wait for."""

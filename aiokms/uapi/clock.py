@@ -64,7 +64,7 @@ class _SystemAlarm(TimerFd):
 class SystemClock:
     now_ns = staticmethod(time.monotonic_ns)
 
-    def open_alarm(self) -> _SystemAlarm:
+    def open_alarm(self, *, for_polls: bool = False) -> _SystemAlarm:
         return _SystemAlarm()
 
     def hold(self) -> AbstractContextManager[object]:

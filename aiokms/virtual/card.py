@@ -16,6 +16,7 @@ from ..errors import InvalidArgumentError, NoDeviceError, UnsupportedError, not_
 from ..uapi.card import Card
 from ..uapi.ioctls import Ioctl
 from .build import add_connector, build, make_monitor
+from .clock.timeline import ManualTimeline
 from .console import light
 from .descriptor import Descriptor
 from .faults import IoctlFault
@@ -26,7 +27,6 @@ from .objects import CONNECTED, DISCONNECTED, LINK_BAD, WRITEBACK, Connector
 from .options import DEFAULT_MODES, Options, VirtualDisplay, check_count
 from .records import Allocations, VirtualFlip
 from .scanout import Scanout
-from .timeline import ManualTimeline
 
 
 def _as_display(display: VirtualDisplay | str) -> VirtualDisplay:

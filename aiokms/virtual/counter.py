@@ -6,7 +6,7 @@ from collections.abc import Callable
 from fractions import Fraction
 
 from .abi import U64_MAX
-from .timeline import Task, Timeline
+from .clock.timeline import Task, Timeline
 
 # Called with a vblank's sequence and time.
 Listener = Callable[[int, int], None]

@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, TypeVar
 from ..uapi import constants as c
 from ..uapi.clock import TimerFd
 from .abi import U32_MAX, U64_MAX, refusal
+from .clock.timeline import AT_ONCE
 from .console import restore_console
 from .fences import is_ready
 from .framebuffers import take_off_screen
 from .memory import Blob, Buffer, Framebuffer
 from .objects import Connector, Crtc, Plane
 from .records import Allocations
-from .timeline import AT_ONCE
 
 if TYPE_CHECKING:
     from .hardware import Hardware

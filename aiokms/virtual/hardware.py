@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..uapi import constants as c
 from .abi import refusal
-from .autotime import AutoTimeline
+from .clock.autotime import AutoTimeline
+from .clock.timeline import ManualTimeline, Timeline
 from .faults import Faults
 from .memory import Blob, Buffer, Extent, Framebuffer
 from .objects import (
@@ -27,7 +28,6 @@ from .objects import (
 from .options import Options
 from .records import Allocations, VirtualFlip
 from .scanout import Scanout
-from .timeline import ManualTimeline, Timeline
 
 if TYPE_CHECKING:
     from .file import File
@@ -190,6 +190,8 @@ class Hardware:
         if connector and self.master is None:
             self.probe(connector)
         self.timeline.note_aside("hotplug")
+        if self.faults.fatal or not self.options.hotplug_notices:
+            self.timeline.note_silent_change()
         for listener in self.listeners:
             listener.post()
 

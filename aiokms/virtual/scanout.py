@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 from ..uapi import constants as c
 from ..uapi.clock import TimerFd
+from .clock.timeline import AT_ONCE
 from .counter import VblankCounter
 from .fences import InFence, is_ready
 from .memory import Framebuffer
 from .objects import Crtc
 from .records import VirtualFlip
 from .scene import Scene
-from .timeline import AT_ONCE
 
 if TYPE_CHECKING:
     from .file import File

@@ -8,10 +8,10 @@ from functools import partial
 from ..uapi import constants as c
 from ..uapi import structs as s
 from .abi import U32_MAX, U64_MAX, invalid, refusal, signed
+from .clock.timeline import ManualTimeline
 from .counter import Listener, VblankCounter, has_passed
 from .file import File
 from .objects import Crtc
-from .timeline import ManualTimeline
 
 _WAIT_FLAGS = (
     c.VBLANK_RELATIVE

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.anyio
 @pytest.fixture(params=["sequence-ioctls", "WAIT_VBLANK"])
 def crtc(request, presenter):
     """Real kernels have both calls, so the older one is forced."""
-    timeline = presenter.crtc._timeline
+    timeline = presenter.crtc._vblanks
     if request.param == "WAIT_VBLANK":
         timeline._counter = timeline._older
     return presenter.crtc
@@ -176,7 +176,7 @@ async def test_sequences_run_on_across_the_32_bit_wrap(presenter, first):
 async def test_the_older_ioctl_reaches_each_crtc_by_its_index(kms_device):
     results = await gather(*(partial(take, c.vblanks(), 2) for c in kms_device.crtcs))
     for crtc, (first, second) in zip(kms_device.crtcs, results, strict=True):
-        assert isinstance(crtc._timeline._counter, WaitVblankCounter)
+        assert isinstance(crtc._vblanks._counter, WaitVblankCounter)
         assert first.crtc_id == crtc.id
         assert 1e9 / (second.timestamp_ns - first.timestamp_ns) == pytest.approx(
             crtc.mode.refresh, 1e-3

@@ -4,20 +4,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from aiokms.present import supervisor
-from aiokms.session import hotplug
 from aiokms.testing.plugin import uses_kernel
 from tests.support.cables import GuestCables, PciDriver
-from tests.support.refresh import MS
-
-
-@pytest.fixture(autouse=True)
-def _quick_retries(request, monkeypatch):
-    """Polls and retries run in real time, which need not be spent on a virtual card."""
-    if not uses_kernel(request.config):
-        monkeypatch.setattr(hotplug, "_POLL_NS", 2 * MS)
-        monkeypatch.setattr(supervisor, "_RETRY_NS", 1 * MS)
-        monkeypatch.setattr(supervisor, "_LONGEST_RETRY_NS", 16 * MS)
 
 
 @pytest.fixture(autouse=True)

@@ -69,21 +69,20 @@ async def test_loss_reaches_every_waiter(kms_device, kms_card, logged):
 
 @pytest.mark.kms_virtual("64x48@60", time="manual")
 @pytest.mark.parametrize("wait", ["subscription", "vblank"])
-async def test_a_silent_fd_is_asked_within_a_second(kms_device, kms_card, monkeypatch, wait):
-    polls, delays = kms_device._connection.dispatcher.polls, []
-    start_in = polls.start_in
+async def test_a_silent_fd_is_asked_within_a_second(kms_device, kms_card, wait):
+    async def lose():
+        await until(lambda: kms_device._connection.dispatcher.waits.sleepers)
+        for _ in range(3):
+            kms_card.advance(MS)
+            await anyio.lowlevel.checkpoint()
+        kms_card.lose()
+        kms_card.advance(996 * MS)
 
-    def hurry(delay_ns, callback):
-        delays.append(delay_ns)
-        if len(delays) == 3:
-            kms_card.lose()
-        start_in(0, callback)
-
-    monkeypatch.setattr(polls, "start_in", hurry)
     async with kms_device.events() as events:
-        with anyio.fail_after(PATIENCE), pytest.raises(aiokms.DeviceLostError):
-            await (anext(events) if wait == "subscription" else kms_device.crtcs[0].wait_vblank())
-    assert max(delays) < 1000 * MS
+        waits = {"subscription": partial(anext, events), "vblank": kms_device.crtcs[0].wait_vblank}
+        with anyio.fail_after(PATIENCE):
+            error, _ = await gather(waits[wait], lose)
+    assert isinstance(error, aiokms.DeviceLostError)
 
 
 @pytest.mark.kms_virtual(hotplug_notices=False)

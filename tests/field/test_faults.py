@@ -1,6 +1,7 @@
 """Drivers that refuse, dawdle or lose events."""
 
 import errno
+import itertools
 import threading
 from dataclasses import replace
 
@@ -10,7 +11,9 @@ import pytest
 import aiokms
 from aiokms import Presenter
 from aiokms.present import swapchain
+from aiokms.uapi.ioctls import Ioctl
 from tests.support.cables import PATIENCE, assert_lit, display_state, pausing, until
+from tests.support.kms import intercept
 from tests.support.pictures import BLUE, GREEN, RED, show
 from tests.support.refresh import MS
 
@@ -144,21 +147,21 @@ async def test_a_modeset_that_keeps_failing_is_logged_once(kms_device, kms_card,
     assert ("paused: fault" in paused, "EIO" in paused, "resumed" in resumed) == (True,) * 3
 
 
-async def test_retries_slow_down(kms_device, kms_card, monkeypatch):
-    polls, delays = kms_device._connection.dispatcher.polls, []
-    async with Presenter(kms_device) as presenter:
-        retry, start_in = presenter._supervisor._reviews.request, polls.start_in
+async def test_retries_slow_down(kms_device, kms_card):
+    tried_at = {}
 
-        def note(delay_ns, callback):
-            delays.extend([delay_ns // MS] * (callback == retry))
-            start_in(delay_ns, callback)
+    def note(request, _):
+        if request == Ioctl.MODE_ATOMIC:
+            tried_at[kms_card.now_ns()] = None
 
-        monkeypatch.setattr(polls, "start_in", note)
+    async with Presenter(kms_device):
+        intercept(kms_device, note)
         kms_card.fail_ioctl(errno.EIO, "MODE_ATOMIC", times=None)
         kms_card.break_link()
-        await until(lambda: len(delays) >= 7)
+        await until(lambda: len(tried_at) >= 8)
         kms_card.mend()
-    assert delays[:7] == [1, 2, 4, 8, 16, 16, 16]
+    delays = [(later - earlier) // MS for earlier, later in itertools.pairwise(tried_at)]
+    assert delays[:7] == [250, 500, 1000, 2000, 4000, 4000, 4000]
 
 
 async def test_running_out_of_ordinary_memory_is_a_fault_too(kms_device, kms_card, monkeypatch):

@@ -67,7 +67,9 @@ async def test_polling_probes_only_what_has_changed(kms_device, kms_card, monkey
     for act, status in ((kms_card.unplug, "disconnected"), (kms_card.plug, "connected")):
         async with kms_device.hotplug() as changes:
             enough = kms_card.ioctls["MODE_GETRESOURCES"] + 10
-            await until(lambda: kms_card.ioctls["MODE_GETRESOURCES"] > enough)  # noqa: B023
+            while kms_card.ioctls["MODE_GETRESOURCES"] <= enough:
+                kms_card.advance(10**9)
+                await anyio.lowlevel.checkpoint()
             assert not probes
             act()
             assert (await next_change(changes))[2] == status

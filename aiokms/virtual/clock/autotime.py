@@ -44,9 +44,9 @@ class AutoTimeline(ManualTimeline):
 
     # A device has an alarm for as long as its event loop reads the card.
 
-    def open_alarm(self) -> SimulatedAlarm:
+    def open_alarm(self, *, for_polls: bool = False) -> SimulatedAlarm:
         self._loop_thread = threading.get_ident()
-        return super().open_alarm()
+        return super().open_alarm(for_polls=for_polls)
 
     def close_alarm(self, alarm: SimulatedAlarm) -> None:
         self._loop_thread = None

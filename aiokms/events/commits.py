@@ -10,8 +10,8 @@ from typing import Any
 from ..errors import FlipTimeoutError, IoctlError, KmsError
 from .dispatcher import Dispatcher, next_token
 from .parse import widen
-from .timeline import Timeline
-from .types import CrtcId, Draft, FlipEvent, VblankEvent
+from .types import CrtcId, FlipEvent, MutableFlipEvent, VblankEvent
+from .vblanks import VblankSource
 from .waits import Pending
 
 FLIP_TIMEOUT_NS = 2_000_000_000
@@ -20,10 +20,10 @@ FENCED_FLIP_TIMEOUT_NS = 30_000_000_000
 _BUSY_RETRY_NS = 4_000_000
 _BUSY_RETRIES = 50
 
-Landed = dict[CrtcId, FlipEvent]
+FlipEvents = dict[CrtcId, FlipEvent]
 
 
-class Flip:
+class KernelCommit:
     """One change. `send` makes its ioctl, given the user data for its events.
 
     `done` then gets an event for each CRTC in `reporting`, or the error. A flip that is done can
@@ -32,9 +32,9 @@ class Flip:
 
     def __init__(
         self,
-        crtcs: Sequence[Timeline],
+        crtcs: Sequence[VblankSource],
         send: Callable[[int], object],
-        done: Callable[[Landed | Exception], None],
+        done: Callable[[FlipEvents | Exception], None],
         *,
         blocking: bool = False,
         modeset: bool = False,
@@ -50,7 +50,7 @@ class Flip:
         self.tearing = tearing
         self.token = self.events_to_come = 0
         self.retry: Callable[[], None] | None = None
-        self.landed: Landed = {}
+        self.landed: FlipEvents = {}
         self.early: list[tuple[int, int, int]] | None = None
         """Events that came while a thread was still in the ioctl."""
         self.expected: int | None = None
@@ -62,53 +62,55 @@ class Flip:
     @classmethod
     def silent(
         cls,
-        crtcs: Sequence[Timeline],
+        crtcs: Sequence[VblankSource],
         work: Callable[[], object],
-        done: Callable[[Landed | Exception], None],
+        done: Callable[[FlipEvents | Exception], None],
         *,
         modeset: bool = False,
-    ) -> Flip:
+    ) -> KernelCommit:
         """Ioctls that sleep until they are done, and send no event."""
         flip = cls(crtcs, lambda _: work(), done, blocking=True, modeset=modeset)
         flip.reporting = ()
         return flip
 
 
-class FlipQueue:
+class CommitQueue:
     """Lets one flip at a time be under way on each CRTC, in the order of their submission."""
 
-    def __init__(self, dispatcher: Dispatcher, timelines: dict[CrtcId, Timeline]) -> None:
+    def __init__(self, dispatcher: Dispatcher, timelines: dict[CrtcId, VblankSource]) -> None:
         self._dispatcher = dispatcher
         self._now_ns, self._events = dispatcher.now_ns, dispatcher.events
         # Not one of `timers`: every frame moves the deadline, and this way is the cheapest.
         self._alarm = dispatcher.open_alarm(self._ring)
-        self._timelines = timelines
-        self._waiting: list[Flip] = []
-        self._under_way: dict[int, Flip] = {}
+        self._vblank_sources = timelines
+        self._waiting: list[KernelCommit] = []
+        self._under_way: dict[int, KernelCommit] = {}
         self._busy = 0
         dispatcher.on_flip = self._on_event
 
-    def submit(self, flip: Flip) -> None:
+    def submit(self, flip: KernelCommit) -> None:
         if self._waiting or (self._busy and flip.mask & self._busy):
             self._waiting.append(flip)
             self._advance()
         else:
             self._start(flip)
 
-    async def run(self, make: Callable[[Callable[[Landed | Exception], None]], Flip]) -> Landed:
+    async def run(
+        self, make: Callable[[Callable[[FlipEvents | Exception], None]], KernelCommit]
+    ) -> FlipEvents:
         """Submit the flip that `make(done)` gives, and wait for it."""
         self._dispatcher.waits.check()
-        pending: Pending[Landed] = Pending(self._dispatcher.waits)
+        pending: Pending[FlipEvents] = Pending(self._dispatcher.waits)
         self.submit(make(pending.settle))
         return await pending
 
     async def run_blocking(
-        self, crtcs: Sequence[Timeline], work: Callable[[], object], *, modeset: bool = False
+        self, crtcs: Sequence[VblankSource], work: Callable[[], object], *, modeset: bool = False
     ) -> None:
         """Run ioctls that send no event, in a thread, when it is their turn on `crtcs`."""
-        await self.run(partial(Flip.silent, crtcs, work, modeset=modeset))
+        await self.run(partial(KernelCommit.silent, crtcs, work, modeset=modeset))
 
-    def abandon(self, flip: Flip) -> None:
+    def abandon(self, flip: KernelCommit) -> None:
         """Stop following a flip. If the kernel has it, a blocking commit still waits for it."""
         flip.done = lambda _: None
         if flip in self._waiting:
@@ -124,7 +126,7 @@ class FlipQueue:
             self._waiting.remove(flip)
             self._start(flip)
 
-    def _next_in_line(self) -> Flip | None:
+    def _next_in_line(self) -> KernelCommit | None:
         blocked = self._busy
         for flip in self._waiting:
             if not flip.mask & blocked:
@@ -132,7 +134,7 @@ class FlipQueue:
             blocked |= flip.mask
         return None
 
-    def _start(self, flip: Flip) -> None:
+    def _start(self, flip: KernelCommit) -> None:
         self._busy |= flip.mask
         flip.token = token = next_token()
         self._under_way[token] = flip
@@ -146,7 +148,7 @@ class FlipQueue:
         else:
             self._send(flip)
 
-    def _send(self, flip: Flip, retries: int = 0) -> None:
+    def _send(self, flip: KernelCommit, retries: int = 0) -> None:
         try:
             flip.send(flip.token)
         except Exception as error:
@@ -160,7 +162,7 @@ class FlipQueue:
         else:
             self._follow(flip)
 
-    def _thread_ended(self, flip: Flip, failure: Exception | None) -> None:
+    def _thread_ended(self, flip: KernelCommit, failure: Exception | None) -> None:
         if flip.modeset:
             for crtc in flip.crtcs:
                 crtc.end_modeset()
@@ -172,7 +174,7 @@ class FlipQueue:
             for report in early:
                 self._on_event(flip.token, *report)
 
-    def _follow(self, flip: Flip) -> None:
+    def _follow(self, flip: KernelCommit) -> None:
         if flip.on_sent is not None:
             flip.on_sent()
         flip.events_to_come = len(flip.reporting)
@@ -201,20 +203,20 @@ class FlipQueue:
             if not crtc_id and flip.reporting:  # Before Linux 4.12, events named no CRTC.
                 crtc_id = flip.reporting[-flip.events_to_come].crtc_id
         try:
-            crtc = self._timelines[crtc_id]  # type: ignore[index]
+            crtc = self._vblank_sources[crtc_id]  # type: ignore[index]
         except KeyError:
             return
-        known = crtc.known if crtc.known is not None else crtc.anchor()
+        known = crtc.last_sequence if crtc.last_sequence is not None else crtc.anchor()
         if crtc.estimated:
             self._land_by_timer(token, crtc, time_ns or self._now_ns())
         elif time_ns:
-            crtc.known = sequence = low if low >= known else widen(low, known)
+            crtc.last_sequence = sequence = low if low >= known else widen(low, known)
             self._land(flip, crtc, sequence, time_ns, False)
         else:  # When no plane flips, amdgpu leaves out the sequence too.
-            crtc.known = sequence = widen(low, known) if low else crtc.anchor()
+            crtc.last_sequence = sequence = widen(low, known) if low else crtc.anchor()
             self._land(flip, crtc, sequence, self._now_ns(), True)
 
-    def _land_by_timer(self, token: int, crtc: Timeline, done_ns: int) -> None:
+    def _land_by_timer(self, token: int, crtc: VblankSource, done_ns: int) -> None:
         """Without vblanks, flips complete at once. Hold each until the next estimated refresh."""
 
         def land(vblank: VblankEvent | KmsError | None) -> None:
@@ -222,7 +224,7 @@ class FlipQueue:
             if isinstance(vblank, VblankEvent):
                 self._land(flip, crtc, vblank.sequence, vblank.timestamp_ns, True)
             else:
-                self._land(flip, crtc, crtc.known or 0, self._now_ns(), True)
+                self._land(flip, crtc, crtc.last_sequence or 0, self._now_ns(), True)
 
         flip = self._under_way.get(token)
         try:
@@ -237,13 +239,18 @@ class FlipQueue:
         crtc.call_after(done_ns + 999, land)  # The kernel rounds down to microseconds.
 
     def _land(
-        self, flip: Flip | None, crtc: Timeline, sequence: int, time_ns: int, estimated: bool
+        self,
+        flip: KernelCommit | None,
+        crtc: VblankSource,
+        sequence: int,
+        time_ns: int,
+        estimated: bool,
     ) -> None:
         expected = flip.expected if flip is not None else None
         if expected is None:
             expected = sequence if crtc.last_flip is None else crtc.last_flip + 1
         crtc.last_flip = sequence
-        event: Any = Draft()
+        event: Any = MutableFlipEvent()
         event.crtc_id, event.sequence, event.timestamp_ns = crtc.crtc_id, sequence, time_ns
         event.missed = sequence - expected if sequence > expected else 0
         event.estimated = estimated
@@ -257,7 +264,7 @@ class FlipQueue:
             if not flip.events_to_come:
                 self._finish(flip, flip.landed)
 
-    def _finish(self, flip: Flip, result: Landed | Exception) -> None:
+    def _finish(self, flip: KernelCommit, result: FlipEvents | Exception) -> None:
         del self._under_way[flip.token]
         self._busy ^= flip.mask
         flip.deadline_ns = None
@@ -268,7 +275,7 @@ class FlipQueue:
             self._advance()
 
 
-def _timeout(flip: Flip) -> FlipTimeoutError:
+def _timeout(flip: KernelCommit) -> FlipTimeoutError:
     crtcs = ", ".join(str(c.crtc_id) for c in flip.reporting)
     return FlipTimeoutError(
         f"a flip on CRTC {crtcs} did not complete within {flip.timeout_ns / 1e9:g} s: the driver "

@@ -13,8 +13,8 @@ import time
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 
-from ..uapi.card import Clock
-from ..uapi.clock import SystemClock, TimerFd
+from ...uapi.card import Clock
+from ...uapi.clock import SystemClock, TimerFd
 
 Task = tuple[int, int, Hashable, Callable[[int], None]]
 
@@ -23,6 +23,7 @@ AT_ONCE = 0
 _EPOCH_NS = 1000 * 10**9
 # A sleeper looks this often for what cannot wake it, such as a fence.
 NAP_SECONDS = 0.002
+_LONGEST_POLL_NS = 10**9
 
 
 class Timeline:
@@ -73,6 +74,9 @@ class Timeline:
     def note_aside(self, *kinds: Hashable) -> None:
         """Something other than an event may have woken the app."""
 
+    def note_silent_change(self) -> None:
+        """The card has changed in a way that only polling can find."""
+
     def note_poll(self) -> None:
         """The app's event loop has come round, and found no event."""
 
@@ -96,6 +100,7 @@ class ManualTimeline(Timeline):
     def __init__(self, rearm: Callable[[], None], poll_fences: Callable[[], bool]) -> None:
         super().__init__(rearm, poll_fences)
         self._now_ns = _EPOCH_NS
+        self._polls_matter_until_ns = 0
         self.alarms: list[SimulatedAlarm] = []
 
     @property
@@ -105,9 +110,13 @@ class ManualTimeline(Timeline):
     def now_ns(self) -> int:
         return self._now_ns
 
-    def open_alarm(self) -> SimulatedAlarm:
+    def note_silent_change(self) -> None:
+        self._polls_matter_until_ns = self._now_ns + _LONGEST_POLL_NS
+        self.note_aside("silent change")
+
+    def open_alarm(self, *, for_polls: bool = False) -> SimulatedAlarm:
         with self.lock:
-            self.alarms.append(SimulatedAlarm(self))
+            self.alarms.append(SimulatedAlarm(self, for_polls))
             return self.alarms[-1]
 
     def close_alarm(self, alarm: SimulatedAlarm) -> None:
@@ -120,11 +129,13 @@ class ManualTimeline(Timeline):
         return None
 
     def next_ns(self) -> int | None:
-        """The time of the next task or alarm."""
+        """The time of the next task or alarm that is worth skipping ahead to."""
         soonest = self._tasks[0][0] if self._tasks else None
         for alarm in self.alarms:
             deadline = alarm.deadline_ns
-            if deadline is not None and (soonest is None or deadline < soonest):
+            if deadline is None or (alarm.for_polls and deadline > self._polls_matter_until_ns):
+                continue
+            if soonest is None or deadline < soonest:
                 soonest = deadline
         return soonest
 
@@ -145,7 +156,8 @@ class ManualTimeline(Timeline):
 
 
 class SimulatedAlarm:
-    def __init__(self, timeline: ManualTimeline) -> None:
+    def __init__(self, timeline: ManualTimeline, for_polls: bool) -> None:
+        self.for_polls = for_polls
         self._timeline = timeline
         self._timer = TimerFd()
         self.deadline_ns: int | None = None
@@ -160,7 +172,7 @@ class SimulatedAlarm:
     def ring_by(self, deadline_ns: int) -> None:
         timeline = self._timeline
         with timeline.lock:
-            timeline.note_activity(timed=True)
+            timeline.note_activity(timed=not self.for_polls)
             if deadline_ns <= timeline.now_ns():
                 self.ring()
             elif self.deadline_ns is None or deadline_ns < self.deadline_ns:

@@ -30,7 +30,7 @@ _FURTHEST = 16
 _STALL_NS = 3_000_000_000
 
 
-class Timeline:
+class VblankSource:
     def __init__(
         self,
         dispatcher: Dispatcher,
@@ -41,7 +41,7 @@ class Timeline:
     ) -> None:
         self.crtc_id = crtc_id
         self.mask = 1 << index
-        self.known: int | None = None
+        self.last_sequence: int | None = None
         """A recent sequence, by which those of 32 bits are widened."""
         self.last_flip: int | None = None
         self.estimated = False
@@ -64,15 +64,19 @@ class Timeline:
             sequence, time_ns = self._read()
         except IoctlError as error:
             raise self._explain(error) from None
-        self.known = sequence
+        self.last_sequence = sequence
         return self._event(sequence, time_ns, 0)
 
     def _read(self) -> tuple[int, int]:
         if self._counter is not self._newer:
             return self._counter.read()
-        if self.known is not None:
+        if self.last_sequence is not None:
             # The newer call takes the CRTC's lock, which a blocking commit holds until it is done.
-            return self._older.read(self.known) if self._dispatcher.threads else self._newer.read()
+            return (
+                self._older.read(self.last_sequence)
+                if self._dispatcher.threads
+                else self._newer.read()
+            )
         try:
             return self._newer.read()
         except IoctlError as error:
@@ -135,9 +139,9 @@ class Timeline:
 
     def call_after(self, time_ns: int, waiter: Waiter) -> None:
         """Like `call_at`, for the first estimated refresh after a time. That may have passed."""
-        assert self.known is not None
-        target = min(self._timer.count_at(time_ns), self.known) + 1
-        if target > self.known:
+        assert self.last_sequence is not None
+        target = min(self._timer.count_at(time_ns), self.last_sequence) + 1
+        if target > self.last_sequence:
             self.call_at(target, waiter)
         else:
             waiter(self._event(target, self._timer.time_of(target), 0))
@@ -153,13 +157,13 @@ class Timeline:
 
     def _request(self, targets: list[int]) -> None:
         """Queue an event for each near target, in order, and one hop towards the far ones."""
-        if self._modesetting or self.known is None:
+        if self._modesetting or self.last_sequence is None:
             return
         for target in targets:
-            if target > self.known + self._horizon:
+            if target > self.last_sequence + self._horizon:
                 if self._queued:
                     return
-                target = self.known + (self._horizon + 1) // 2
+                target = self.last_sequence + (self._horizon + 1) // 2
             # When all slots are taken, some hold events that are due, and reading those goes on.
             if target not in self._queued and len(self._queued) <= self._horizon:
                 try:
@@ -180,7 +184,7 @@ class Timeline:
             self._fail(self._off("was switched off during a wait for its vblank"))
 
     def _serve(self, sequence: int, time_ns: int) -> None:
-        self.known = max(sequence, self.known or 0)
+        self.last_sequence = max(sequence, self.last_sequence or 0)
         due = sorted(target for target in self._waiting if target <= sequence)
         if due and self._dispatcher.events.listeners:
             self._dispatcher.events.publish(self._event(sequence, time_ns, 0))
@@ -202,7 +206,7 @@ class Timeline:
                 waiter(error)
 
     def _expect_progress(self) -> None:
-        self._progress_from = self.known
+        self._progress_from = self.last_sequence
         self._dispatcher.timers.start_in(_STALL_NS, self._stalled)
 
     def _stalled(self) -> None:
@@ -213,7 +217,7 @@ class Timeline:
             return
         before = self._progress_from
         self._catch_up()
-        if self.known == before:
+        if self.last_sequence == before:
             self._fail(FlipTimeoutError(f"CRTC {self.crtc_id} is on, but its vblanks have stopped"))
 
     def _catch_up(self) -> None:
@@ -244,23 +248,23 @@ class Timeline:
         """Find out what `known` and `estimated` say, as far as the CRTC is on to tell."""
         with suppress(KmsError):
             self.last()
-        return self.known or 0
+        return self.last_sequence or 0
 
 
 class Vblanks:
     """An async iterator of a CRTC's vblanks. It costs nothing between two waits."""
 
-    def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
+    def __init__(self, timeline: VblankSource) -> None:
+        self._vblanks = timeline
         self._next: int | None = None
 
     def __aiter__(self) -> Vblanks:
         return self
 
     async def __anext__(self) -> VblankEvent:
-        event = await self._timeline.wait(1, self._next, next_on_miss=True)
+        event = await self._vblanks.wait(1, self._next, next_on_miss=True)
         self._next = event.sequence + 1
         return event
 
     def __repr__(self) -> str:
-        return f"<Vblanks of CRTC {self._timeline.crtc_id}>"
+        return f"<Vblanks of CRTC {self._vblanks.crtc_id}>"

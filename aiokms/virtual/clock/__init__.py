@@ -1,0 +1,1 @@
+"""The time of a virtual card: real, moved by hand, or moving by itself."""
