@@ -17,6 +17,10 @@ class PlaneSpec(NamedTuple):
     def sample_size(self) -> int:
         return self.item_size * self.channels
 
+    def shape(self, width: int, height: int) -> tuple[int, int]:
+        """The rows and columns of samples in a picture. The last ones may be partly used."""
+        return -(-height // self.y_step), -(-width // self.x_step)
+
 
 class Field(NamedTuple):
     """Where a channel sits in an RGB pixel that is read as one little-endian number."""
@@ -33,6 +37,7 @@ class Spec(NamedTuple):
     order: str = ""  # the channels of those fields, such as "BGRX"
     yuv: str = ""  # YUV only: the samples of each plane, such as "Y UV"
     block: tuple[int, int] = (1, 1)  # the pixels that share their chroma
+    grey_bits: int = 0  # grey only; where pixels share a byte, the leftmost has its top bits
 
     @property
     def fourcc(self) -> int:
@@ -50,10 +55,10 @@ def _rgb(code: str, channels: str, *widths: int) -> Spec:
     return Spec(code, (plane,), tuple(fields), channels[::-1])
 
 
-def _yuv(code: str, samples: str, x_step: int, y_step: int) -> Spec:
+def _yuv(code: str, samples: str, x_step: int, y_step: int, item_size: int = 1) -> Spec:
     luma, *chroma = samples.split()
-    first = PlaneSpec(1, 1 if luma == "Y" else 2)
-    rest = (PlaneSpec(1, len(names), x_step, y_step) for names in chroma)
+    first = PlaneSpec(item_size, 1 if luma == "Y" else 2)
+    rest = (PlaneSpec(item_size, len(names), x_step, y_step) for names in chroma)
     return Spec(code, (first, *rest), yuv=samples, block=(x_step, y_step))
 
 
@@ -79,12 +84,12 @@ def _four_channel_formats() -> dict[str, Spec]:
 
 
 _NAMES_ONLY = """
-    C1 C2 C4 D1 D2 D4 D8 R1 R2 R4 R10 R12 RG88 GR88 RG1616:RG32 GR1616:GR32
+    C1 C2 C4 D1 D2 D4 D8 R10 R12 RG88 GR88 RG1616:RG32 GR1616:GR32
     AXBXGXRX106106106106:AB10 AYUV AVUY8888:AVUY XYUV8888:XYUV XVUY8888:XVUY VUY888:VU24
     VUY101010:VU30 Y210 Y212 Y216 Y410 Y412 Y416 XVYU2101010:XV30 XVYU12_16161616:XV36
     XVYU16161616:XV48 Y0L0 X0L0 Y0L2 X0L2 YUV420_8BIT:YU08 YUV420_10BIT:YU10
     XRGB8888_A8:XRA8 XBGR8888_A8:XBA8 RGBX8888_A8:RXA8 BGRX8888_A8:BXA8 RGB888_A8:R8A8
-    BGR888_A8:B8A8 RGB565_A8:R5A8 BGR565_A8:B5A8 NV15 NV20 NV30 P010 P012 P016 P030 P210
+    BGR888_A8:B8A8 RGB565_A8:R5A8 BGR565_A8:B5A8 NV15 NV20 NV30 P030
     Q401 Q410 YUV410:YUV9 YVU410:YVU9 YUV411:YU11 YVU411:YV11
 """
 
@@ -109,9 +114,15 @@ SPECS: dict[str, Spec] = {
     "YUV444": _yuv("YU24", "Y U V", 1, 1),
     "YVU444": _yuv("YV24", "Y V U", 1, 1),
     **{name: _yuv(name, name, 2, 1) for name in ("YUYV", "YVYU", "UYVY", "VYUY")},
+    # The 10 or 12 bits of these are the top ones of 16.
+    **{name: _yuv(name, "Y UV", 2, 2, 2) for name in ("P010", "P012", "P016")},
+    "P210": _yuv("P210", "Y UV", 2, 1, 2),
+    **{
+        f"R{bits}": Spec(f"R{bits}", (PlaneSpec(1, x_step=8 // bits),), grey_bits=bits)
+        for bits in (1, 2, 4, 8)
+    },
     # These have views of their raw samples, and no conversion.
     "C8": Spec("C8", (PlaneSpec(1),)),
-    "R8": Spec("R8", (PlaneSpec(1),)),
     "R16": Spec("R16", (PlaneSpec(2),)),
     **{
         f"{channels}16161616F": Spec(f"{channels[:2]}4H", (PlaneSpec(2, 4),))

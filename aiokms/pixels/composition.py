@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from aiokms.errors import InvalidArgumentError
 from aiokms.pixels.decode import decode, to_8_bits, to_16_bits
+from aiokms.pixels.encoding import Encoding, check_encoding, matrix_of
 from aiokms.pixels.gamma import expand_gamma
 from aiokms.pixels.rect import Rect, check_rect, check_size, clip_rect, quarter_turns, slices
 from aiokms.pixels.source import Array, check_fraction
@@ -23,6 +24,8 @@ _ONE = 0xFFFF
 class Layer:
     """The part `source` of a surface: reflected, turned counter-clockwise, scaled to `destination`.
 
+    `encoding` and `full_range` say how to read a YUV surface.
+
     Raises InvalidArgumentError for a wrong value, or a `source` that leaves the surface.
     """
 
@@ -34,6 +37,8 @@ class Layer:
     rotation: int = 0
     reflect_x: bool = False
     reflect_y: bool = False
+    encoding: Encoding = "bt601"
+    full_range: bool = False
 
     def __post_init__(self) -> None:
         x, y, width, height = check_rect(self.source)
@@ -42,6 +47,7 @@ class Layer:
         check_rect(self.destination)
         check_fraction(self.alpha, "alpha")
         quarter_turns(self.rotation)
+        check_encoding(self.encoding, self.full_range)
         if self.blend not in ("premultiplied", "coverage", "none"):
             raise InvalidArgumentError(
                 f"blend is 'premultiplied', 'coverage' or 'none', not {self.blend!r}"
@@ -54,13 +60,15 @@ def compose(
     """Blend layers, bottom first, over black, into a new (height, width, 3) uint8 RGB array.
 
     `gamma` has rows of 16-bit (r, g, b). Raises InvalidArgumentError for a wrong size or
-    table, and UnsupportedError for a surface that is neither RGB nor YUV.
+    table, and UnsupportedError for a surface that is not RGB, YUV or grey.
     """
     width, height = check_size(width, height)
     tables = None if gamma is None else expand_gamma(gamma)
     layers = list(layers)
     if tables is None and len(layers) == 1 and _is_whole_picture(layers[0], width, height):
-        return layers[0].surface.to_rgb()
+        return layers[0].surface.to_rgb(
+            encoding=layers[0].encoding, full_range=layers[0].full_range
+        )
     canvas = np.zeros((3, height, width), np.uint16)
     for layer in layers:
         area = clip_rect(layer.destination, width, height)
@@ -88,8 +96,9 @@ def _sample(layer: Layer, area: Rect) -> list[Array]:
     """The layer's 16-bit channels at the screen pixels in `area`."""
     x, y, width, height = layer.destination
     left, top = area[0] - x, area[1] - y
+    matrix = matrix_of(layer.encoding, layer.full_range)
     channels = []
-    for channel in decode(layer.surface.format, layer.surface.planes, layer.source):
+    for channel in decode(layer.surface.format, layer.surface.planes, layer.source, matrix):
         channel = channel[:: -1 if layer.reflect_y else 1, :: -1 if layer.reflect_x else 1]
         channel = np.rot90(channel, quarter_turns(layer.rotation))
         channel = channel[_nearest(top, area[3], len(channel), height)]

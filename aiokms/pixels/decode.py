@@ -9,19 +9,22 @@ import numpy as np
 
 from aiokms.errors import UnsupportedError
 from aiokms.pixels.catalog import Spec
+from aiokms.pixels.encoding import Matrix
 from aiokms.pixels.format import Format, spec_of
 from aiokms.pixels.rect import Rect, slices
 from aiokms.pixels.source import Array
 
 
-def decode(format: Format, planes: Sequence[Array], rect: Rect) -> list[Array]:
+def decode(format: Format, planes: Sequence[Array], rect: Rect, matrix: Matrix) -> list[Array]:
     """Return R, G, B and, if the format has it, A: uint8 where that is exact, else uint16.
 
-    Raises UnsupportedError for a format that is neither RGB nor YUV.
+    Raises UnsupportedError for a format that is not RGB, YUV or grey.
     """
     spec = spec_of(format)
     if spec.yuv:
-        return _decode_yuv(spec, planes, rect)
+        return _decode_yuv(spec, planes, rect, matrix)
+    if spec.grey_bits:
+        return [_decode_grey(planes[0], spec.grey_bits, rect)] * 3
     if not spec.fields:
         raise UnsupportedError(f"aiokms cannot convert {format} to RGB; read .pixels instead")
     pixels = planes[0][slices(rect)].copy()  # the one pass over memory that may be uncached
@@ -48,18 +51,24 @@ def _levels(bits: int) -> Array:
     return np.linspace(0, 0xFFFF, 1 << bits).round().astype(np.uint16)
 
 
-def _decode_yuv(spec: Spec, planes: Sequence[Array], rect: Rect) -> list[Array]:
-    """BT.601, limited range, with the nearest chroma sample."""
+def _decode_grey(plane: Array, bits: int, rect: Rect) -> Array:
+    x, y, width, height = rect
+    byte, bit = np.divmod(np.arange(x, x + width) * bits, 8)
+    white = (1 << bits) - 1
+    levels: Array = plane[y : y + height].copy()[:, byte] >> (8 - bits - bit).astype(np.uint8)
+    return (levels & white) * np.uint8(255 // white)
+
+
+def _decode_yuv(spec: Spec, planes: Sequence[Array], rect: Rect, matrix: Matrix) -> list[Array]:
+    """With the nearest chroma sample."""
     x, y, width, height = rect
     x_step, y_step = spec.block
     chroma = np.ix_(np.arange(y, y + height) // y_step, np.arange(x, x + width) // x_step)
-    luma = _samples(spec, planes, "Y")[slices(rect)].astype(np.float32)
-    luma = (luma - 16) * (255 / 219)
-    u, v = (
-        (_samples(spec, planes, c)[chroma].astype(np.float32) - 128) * (255 / 224) for c in "UV"
-    )
-    rgb = luma + 1.402 * v, luma - 0.344136 * u - 0.714136 * v, luma + 1.772 * u
-    return [channel.round().clip(0, 255).astype(np.uint8) for channel in rgb]
+    unit = np.float32(256 ** (planes[0].itemsize - 1))
+    luma = (_samples(spec, planes, "Y")[slices(rect)] / unit - matrix.black) * matrix.luma
+    u, v = (_samples(spec, planes, name)[chroma] / unit - 128 for name in "UV")
+    rgb = matrix.red_v * v, matrix.green_u * u + matrix.green_v * v, matrix.blue_u * u
+    return [(luma + channel).round().clip(0, 255).astype(np.uint8) for channel in rgb]
 
 
 def _samples(spec: Spec, planes: Sequence[Array], channel: str) -> Array:

@@ -54,7 +54,7 @@ class Format(str):
     def bits_per_pixel(self) -> int | None:
         """Of the first plane; None where the layout is unknown."""
         planes = SPECS[self].planes if self in SPECS else ()
-        return 8 * planes[0].sample_size if planes else None
+        return 8 * planes[0].sample_size // planes[0].x_step if planes else None
 
     def __repr__(self) -> str:
         return f"Format({self.name!r})"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from aiokms.errors import InvalidArgumentError
@@ -16,9 +17,10 @@ def dumb_geometry(format: str | int, width: int, height: int) -> tuple[int, int,
     Raises InvalidArgumentError for an unknown layout, or a size that the format cannot have.
     """
     spec, width, height = _check(Format.parse(format), width, height)
-    first = spec.planes[0].sample_size
-    rows = sum(height // plane.y_step * plane.sample_size / plane.x_step for plane in spec.planes)
-    return width, int(-(-rows // first)), 8 * first
+    first = spec.planes[0]
+    columns = first.shape(width, height)[1]
+    size = sum(math.prod(plane.shape(width, height)) * plane.sample_size for plane in spec.planes)
+    return columns, -(-size // (columns * first.sample_size)), 8 * first.sample_size
 
 
 def plane_layout(
@@ -31,8 +33,11 @@ def plane_layout(
     format = Format.parse(format)
     spec, width, height = _check(format, width, height)
     pitches, offsets, end = [], [], 0
+    first = spec.planes[0]
     for plane in spec.planes:
-        pitches.append(pitch * plane.sample_size // (spec.planes[0].sample_size * plane.x_step))
+        pitches.append(
+            pitch * plane.sample_size * first.x_step // (first.sample_size * plane.x_step)
+        )
         offsets.append(end)
         end += pitches[-1] * (height // plane.y_step)
     check_layout(format, width, height, pitches, offsets, end)
@@ -59,7 +64,7 @@ def check_layout(
     for index, plane in enumerate(spec.planes):
         pitch, offset = pitches[index], offsets[index]
         what = f"plane {index} of a {width}x{height} {format} picture"
-        row = width // plane.x_step * plane.sample_size
+        row = plane.shape(width, height)[1] * plane.sample_size
         if pitch < row:
             raise InvalidArgumentError(f"{what} needs a pitch of at least {row}, not {pitch}")
         end = offset + pitch * (height // plane.y_step - 1) + row

@@ -12,6 +12,7 @@ from aiokms.pixels import transfer
 from aiokms.pixels.catalog import PlaneSpec
 from aiokms.pixels.decode import decode, to_8_bits
 from aiokms.pixels.encode import encode, encode_color, encode_premultiplied
+from aiokms.pixels.encoding import Encoding, Matrix, check_encoding, matrix_of
 from aiokms.pixels.format import Format, spec_of
 from aiokms.pixels.layout import check_layout, dumb_geometry, plane_layout
 from aiokms.pixels.rect import Rect, bands, clip_rect, integers, quarter_turns, rotate_rect, slices
@@ -120,13 +121,15 @@ class Surface:
                 f"cannot copy {source} to {self} with a rotation of {rotation}:"
                 f" the source must be {size[0]}x{size[1]} {self.format}"
             )
-        x_step, y_step = self._spec.block
+        x_step, y_step = max(self._spec.block[0], self._spec.planes[0].x_step), self._spec.block[1]
         if turns and x_step != y_step:
-            raise InvalidArgumentError(f"{self.format} cannot be rotated: pixels come in pairs")
+            raise InvalidArgumentError(
+                f"{self.format} cannot be rotated: pixels come in pairs or groups"
+            )
         area = clip_rect(rect, *size)
         if area is None:
             return
-        if not turns and not self._spec.yuv:  # the usual damage, often small: spare the overhead
+        if not turns and self._spec.fields:  # the usual damage, often small: spare the overhead
             index = slices(area)
             self.pixels[index] = source.pixels[index]
             return
@@ -135,31 +138,33 @@ class Surface:
         for plane, new, old in zip(self._spec.planes, self.planes, source.planes, strict=True):
             transfer.copy(new[_samples(turned, plane)], old[_samples(area, plane)], turns)
 
-    def to_rgb(self) -> Array:
-        """A new (height, width, 3) uint8 array. YUV is read as BT.601 with limited range.
+    def to_rgb(self, *, encoding: Encoding = "bt601", full_range: bool = False) -> Array:
+        """A new (height, width, 3) uint8 array. The arguments say how to read YUV.
 
-        Raises UnsupportedError for a format that is neither RGB nor YUV.
+        Raises UnsupportedError for a format that is not RGB, YUV or grey.
         """
-        return self._convert(3)
+        check_encoding(encoding, full_range)
+        return self._convert(3, matrix_of(encoding, full_range))
 
     def to_rgba(self) -> Array:
         """Like `to_rgb`, with alpha as it is stored, or 255 where the format has none."""
-        return self._convert(4)
+        return self._convert(4, matrix_of("bt601", False))
 
     def __repr__(self) -> str:
         return f"<Surface {self.width}x{self.height} {self.format}>"
 
-    def _convert(self, count: int) -> Array:
+    def _convert(self, count: int, matrix: Matrix) -> Array:
         result = np.empty((self.height, self.width, count), np.uint8)
         for rows in bands(self.height, self.width):
             band = result[rows]
-            channels = decode(self.format, self.planes, (0, rows.start, self.width, len(band)))
+            area = 0, rows.start, self.width, len(band)
+            channels = decode(self.format, self.planes, area, matrix)
             for index in range(count):
                 band[..., index] = to_8_bits(channels[index]) if index < len(channels) else 255
         return result
 
     def _view(self, memory: Array, plane: PlaneSpec, pitch: int, offset: int) -> Array:
-        shape = self.height // plane.y_step, self.width // plane.x_step, plane.channels
+        shape = *plane.shape(self.width, self.height), plane.channels
         strides = pitch, plane.sample_size, plane.item_size
         axes = 3 if plane.channels > 1 else 2
         return np.ndarray(shape[:axes], f"<u{plane.item_size}", memory, offset, strides[:axes])

@@ -67,6 +67,44 @@ def test_reflection_comes_before_rotation(options, expected):
     assert compose(2, 2, [layer_of([[1, 2], [3, 4]], **options)])[..., 0].tolist() == expected
 
 
+@pytest.mark.parametrize("format", ["NV12", "P010", "P016", "P210"])
+@pytest.mark.parametrize("screen", [2, 3])
+@pytest.mark.parametrize(
+    ("encoding", "full_range", "red"),
+    [
+        ("bt601", False, (81, 90, 240)),
+        ("bt601", True, (76, 85, 255)),
+        ("bt709", False, (63, 102, 240)),
+        ("bt709", True, (54, 99, 255)),
+        ("bt2020", False, (74, 97, 240)),
+        ("bt2020", True, (67, 92, 255)),
+    ],
+)
+def test_yuv_is_read_by_its_encoding_and_range(format, screen, encoding, full_range, red):
+    surface = Surface.allocate(format, 2, 2)
+    samples = np.array(red) * (1 if format == "NV12" else 256)
+    surface.planes[0][...], surface.planes[1][...] = samples[0], samples[1:]
+    layer = Layer(surface, (0, 0, 2, 2), (0, 0, 2, 2), encoding=encoding, full_range=full_range)
+    np.testing.assert_allclose(compose(screen, screen, [layer])[1, 1], (255, 0, 0), atol=1)
+
+
+@pytest.mark.parametrize(
+    ("format", "data", "levels"),
+    [
+        ("R1", [0b01000000], [0, 255, 0]),
+        ("R2", [0b00011000], [0, 85, 170]),
+        ("R4", [0x1F, 0x20], [17, 255, 34]),
+        ("R8", [1, 2, 3], [1, 2, 3]),
+    ],
+)
+def test_one_channel_is_shown_as_grey(format, data, levels):
+    surface = Surface.allocate(format, 3, 1)
+    surface.pixels[0] = data
+    assert surface.to_rgb().tolist() == [[[level] * 3 for level in levels]]
+    picture = compose(2, 1, [Layer(surface, (1, 0, 2, 1), (0, 0, 2, 1))])
+    assert picture[0, :, 1].tolist() == levels[1:]
+
+
 @pytest.mark.parametrize("entries", [2, 256, 1024])
 def test_gamma_maps_each_channel(entries):
     image = noise(16, 16, 3)
@@ -83,7 +121,15 @@ def test_a_wrong_gamma_table_is_refused(gamma):
 
 
 @pytest.mark.parametrize(
-    "change", [{"source": (0, 0, 2, 1)}, {"alpha": 1.5}, {"blend": "add"}, {"rotation": 1}]
+    "change",
+    [
+        {"source": (0, 0, 2, 1)},
+        {"alpha": 1.5},
+        {"blend": "add"},
+        {"rotation": 1},
+        {"encoding": "srgb"},
+        {"full_range": "limited"},
+    ],
 )
 def test_a_wrong_layer_is_refused(change):
     with pytest.raises(InvalidArgumentError, match=next(iter(change))):
