@@ -127,7 +127,7 @@ def _gather(commit: Commit, file: File, arg: s.drm_mode_atomic) -> None:
             if prop is None:
                 raise refusal(errno.ENOENT, f"object {thing.id} has no property {props[at]}")
             value = _validated(file, prop, values[at])
-            if commit.at_once and not _may_change_async(thing, prop):
+            if commit.async_flip and not _may_change_async(thing, prop):
                 if commit.touch(thing)[prop.name] != value:
                     raise invalid(f"an async flip cannot change {prop.name}")
             else:
@@ -153,7 +153,8 @@ def atomic(file: File, arg: s.drm_mode_atomic) -> None:
         refused = hardware.options.async_flips == "refused"
         if refused or not hardware.capability("ATOMIC_ASYNC_PAGE_FLIP"):
             raise invalid("the driver does no async flips")
-        commit.at_once = True
+        commit.async_flip = True
+        commit.at_once = hardware.options.async_flips != "legacy only"
     if flags & c.MODE_PAGE_FLIP_EVENT:
         if flags & c.MODE_ATOMIC_TEST_ONLY:
             raise invalid("a test gives no event")

@@ -29,7 +29,7 @@ from .objects import (
     Monitor,
     Plane,
 )
-from .options import ORIENTATIONS, STATUSES, Options, VirtualDisplay
+from .options import ORIENTATIONS, STATUSES, Options, VirtualDisplay, check_range
 from .properties import attach, pack_fourccs, pack_in_formats
 
 _MOST_DISPLAYS = 31
@@ -175,7 +175,9 @@ def add_connector(
     if display.status not in STATUSES:
         raise not_found("status", display.status, STATUSES)
     values = dict.fromkeys(("EDID", "DPMS", "link-status", "non-desktop", "CRTC_ID"), 0)
-    values["vrr_capable"] = 1
+    values["vrr_capable"] = int(display.vrr is not False)
+    if display.vrr not in (None, False):
+        check_range("vrr", display.vrr, 1, 1000)
     if display.orientation is not None:
         labels = [label.casefold() for label in ORIENTATIONS]
         if str(display.orientation).casefold() not in labels:
@@ -183,6 +185,8 @@ def add_connector(
         values["panel orientation"] = labels.index(display.orientation.casefold())
     connector = hardware.add(Connector(hardware.free_id(), kind, number, encoders))
     connector.monitor, connector.status = monitor, STATUSES[display.status]
+    if display.vrr is not False:
+        connector.vrr = display.vrr or hardware.options.vrr
     attach(hardware, connector, values)
     hardware.probe(connector)
     return connector

@@ -17,7 +17,7 @@ from ..uapi.card import Card
 from ..uapi.ioctls import Ioctl
 from .build import add_connector, build, make_monitor
 from .clock.timeline import ManualTimeline
-from .console import light
+from .console import light, show_console
 from .descriptor import Descriptor
 from .faults import IoctlFault
 from .file import File
@@ -60,7 +60,10 @@ class VirtualCard:
         from .dump import load
 
         self = cls.__new__(cls)
+        # A dump tells whether async flips are advertised, but not how they behave.
+        quirk = options.pop("async_flips") if isinstance(options.get("async_flips"), str) else False
         hardware, self._dump = load(path, card, options)
+        hardware.options = replace(hardware.options, async_flips=quirk)
         self._start(hardware)
         return self
 
@@ -260,6 +263,12 @@ class VirtualCard:
             hardware.master = self._ousted if self._ousted in hardware.files else None
             hardware.timeline.note_aside("master")
             self._intruder = self._ousted = None
+
+    def force_console(self) -> None:
+        """Put the console on screen despite master, as when a tty goes from graphics to text."""
+        with self._locked() as hardware:
+            show_console(hardware)
+            hardware.timeline.note_silent_change()
 
     def lose(self) -> None:
         """Unplug the card itself: ioctls fail with ENODEV, and no event comes any more."""

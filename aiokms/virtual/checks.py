@@ -38,6 +38,8 @@ def check(commit: Commit) -> None:
     if options.needs_primary:
         for crtc in commit.crtcs:
             _check_primary(commit, crtc)
+    if commit.async_flip and options.async_flips == "buffer only":
+        _check_buffer_only(commit)
     if commit.modesets and not commit.allow_modeset:
         raise invalid("the commit needs a modeset, which is not allowed")
 
@@ -150,6 +152,25 @@ def _pick_encoder(commit: Commit, connector: Connector, crtc: Crtc) -> None:
                 state["encoder"] = encoder.id
                 return
         raise invalid(f"no free encoder joins CRTC {crtc.id} to connector {connector.name}")
+
+
+def _check_buffer_only(commit: Commit) -> None:
+    """Refuse the async flips that i915 does."""
+    hardware = commit.hardware
+    if not all(commit.new[crtc]["ACTIVE"] for crtc in commit.crtcs):
+        raise invalid("an async flip needs an active CRTC")
+    for plane in commit.planes:
+        crtc = hardware.objects.get(plane.state["CRTC_ID"])
+        if crtc is None:
+            continue
+        if plane is not crtc.primary:
+            raise invalid(f"plane {plane.id} cannot be part of an async flip, even unchanged")
+        old, new = (hardware.objects[state["FB_ID"]] for state in (plane.state, commit.new[plane]))
+        if len(new.extents) > 1:
+            raise invalid("an async flip cannot show a planar format")
+        layouts = {(each.fourcc, each.modifier, each.extents[0].pitch) for each in (old, new)}
+        if len(layouts) > 1 and hardware.scanouts[crtc].last_was_async:
+            raise invalid("an async flip cannot change the format, modifier or pitch")
 
 
 def _check_primary(commit: Commit, crtc: Crtc) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import struct
+from fractions import Fraction
 from typing import TYPE_CHECKING
 
 from .abi import invalid, refusal
@@ -34,7 +35,9 @@ class Commit:
     """Every ioctl that changes the display makes one of these, as in an atomic driver."""
 
     allow_modeset = True
+    # Whether it skips the wait for a vblank, and whether the caller asked for that.
     at_once = False
+    async_flip = False
     recorded = True
     # The file that gets a flip event for each CRTC, and the user data in it.
     event: tuple[File, int] | None = None
@@ -156,6 +159,12 @@ class Commit:
         update = Update(Scene(mode, planes, gamma, primary["FB_ID"] if primary else None))
         update.modeset = crtc in self.modesets
         update.at_once = self.at_once
+        update.async_flip = self.async_flip
+        if self.async_flip and self.hardware.options.async_flips == "buffer only":
+            # i915 makes the first async flip of a run an ordinary one, to reprogram the plane.
+            update.at_once = self.hardware.scanouts[crtc].last_was_async
+        if mode and state.get("VRR_ENABLED"):
+            update.intervals_ns = self._vrr_intervals(crtc, mode)
         update.recorded = self.recorded
         if primary and primary["FB_DAMAGE_CLIPS"] and crtc.primary in new:
             clips = struct.iter_unpack("4i", objects[primary["FB_DAMAGE_CLIPS"]].data)
@@ -166,6 +175,14 @@ class Commit:
         if self.in_fences or self.out_fences or self.captures:
             self._add_fences(update, crtc)
         return update
+
+    def _vrr_intervals(self, crtc: Crtc, mode: Timing) -> tuple[Fraction, Fraction] | None:
+        for connector in self.connectors_on(crtc):
+            if connector.vrr:
+                longest, shortest = (10**9 / Fraction(hertz) for hertz in connector.vrr)
+                if longest > mode.period_ns:
+                    return max(shortest, mode.period_ns), longest
+        return None
 
     def _add_fences(self, update: Update, crtc: Crtc) -> None:
         def belongs(thing: Stateful) -> bool:

@@ -10,13 +10,17 @@ from .checks import check
 from .commit import Commit
 from .memory import Extent, Framebuffer, plane_sizes
 from .modes import Timing
-from .objects import LINK_GOOD, Connector, Crtc, Plane
+from .objects import DESTINATION, LINK_GOOD, SOURCE, Connector, Crtc, Plane
 
 if TYPE_CHECKING:
     from .hardware import Hardware
 
 _XRGB8888 = Format("XRGB8888").fourcc
 _GREY = b"\xaa"
+_SET_BY_THE_CONSOLE = (
+    *("ACTIVE", "MODE_ID", "CRTC_ID", "DPMS", "encoder"),
+    *("FB_ID", "rotation", *SOURCE, *DESTINATION),
+)
 
 
 def draw_prompt(framebuffer: Framebuffer) -> None:
@@ -80,19 +84,18 @@ def remember_console(hardware: Hardware) -> None:
         hardware.hold_references(thing, thing.state)
 
 
-def restore_console(hardware: Hardware) -> None:
-    """Go back to the first state, as far as the displays are still there."""
+def show_console(hardware: Hardware, *, reset_properties: bool = False) -> None:
+    """Put the console's modes and framebuffers back, on the displays that are still there."""
     commit = Commit(hardware)
     for thing in hardware.stateful():
         first, state = hardware.console.get(thing, thing.defaults), commit.touch(thing)
+        is_connector = isinstance(thing, Connector)
+        names = first if reset_properties and not is_connector else _SET_BY_THE_CONSOLE
+        state.update({name: first[name] for name in names if name in first})
         if isinstance(thing, Connector):
-            state.update(
-                {name: first[name] for name in thing.defaults}, **{"link-status": LINK_GOOD}
-            )
+            state["link-status"] = LINK_GOOD
             if thing.removed:
                 state.update(CRTC_ID=0, encoder=0)
-        else:
-            state.update(first)
     for crtc in hardware.crtcs:
         if not commit.connectors_on(crtc):
             commit.switch_off(crtc)
@@ -103,6 +106,11 @@ def restore_console(hardware: Hardware) -> None:
         if (old["ACTIVE"], commit.mode_of(old)) != (new["ACTIVE"], commit.mode_of(new)):
             commit.modesets.add(crtc)
     force(commit)
+
+
+def restore_console(hardware: Hardware) -> None:
+    """Go back to the first state, after the last file has closed."""
+    show_console(hardware, reset_properties=True)
     for connector in hardware.connectors:
         hardware.probe(connector)
     for buffer in hardware.buffers.values():

@@ -118,7 +118,7 @@ def _check_target(file: File, crtc: Crtc, arg: s.drm_mode_crtc_page_flip_target)
     """A target can be the next vblank at the latest, which is when any flip happens."""
     if not file.hardware.capability("PAGE_FLIP_TARGET"):
         raise invalid("the driver has no flip targets")
-    current, _ = running_counter(file, crtc).last(file.hardware.timeline.now_ns())
+    current, _ = running_counter(file, crtc).use(file.hardware.timeline.now_ns())
     ahead: int = arg.sequence
     if arg.flags & c.MODE_PAGE_FLIP_TARGET_ABSOLUTE:
         ahead = signed(arg.sequence - current, 32)
@@ -137,7 +137,7 @@ def page_flip(file: File, arg: s.drm_mode_crtc_page_flip_target) -> None:
         refused = hardware.options.async_flips == "refused"
         if refused or not hardware.capability("ASYNC_PAGE_FLIP"):
             raise invalid("the driver does no async flips")
-        commit.at_once = True
+        commit.async_flip = commit.at_once = True
     crtc = file.find(Crtc, arg.crtc_id)
     plane = _own(file, crtc.primary)
     if target:

@@ -147,6 +147,8 @@ class Connector(Stateful):
         # What a probe finds with no display. Some drivers keep the last one's size.
         self.vacant = Monitor()
         self.removed = False
+        # The lowest and highest rate of variable refresh, in Hz.
+        self.vrr: tuple[float, float] | None = None
 
     @property
     def name(self) -> str:

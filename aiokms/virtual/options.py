@@ -32,6 +32,8 @@ class VirtualDisplay:
     """The `panel orientation`: "Normal", "Upside Down", "Left Side Up" or "Right Side Up"."""
     lit: bool = True
     """Whether the console is on it at the start."""
+    vrr: tuple[float, float] | Literal[False] | None = None
+    """The lowest and highest rate of variable refresh, in Hz. `False` clears `vrr_capable`."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,11 @@ class Options:
     record_pictures: bool = False
 
     atomic: bool = True
-    vblank: bool = True
-    async_flips: bool | Literal["refused"] = False
+    vblank: bool | Literal["flips only", "refused"] = True
+    frame_counter: bool = True
+    flip_margin_ns: int = 0
+    vrr: tuple[float, float] | None = None
+    async_flips: bool | Literal["refused", "legacy only", "buffer only"] = False
     flip_targets: bool = False
     prefer_shadow: bool = False
     scaling: bool = False
@@ -81,8 +86,15 @@ class Options:
                 raise InvalidArgumentError(f"the option {field.name} is True or False")
         if self.time not in ("real", "auto", "manual"):
             raise not_found("kind of time", self.time, ("real", "auto", "manual"))
-        if self.async_flips not in (True, False, "refused"):
-            raise InvalidArgumentError('async_flips must be True, False or "refused"')
+        if self.vblank not in (True, False, "flips only", "refused"):
+            raise InvalidArgumentError('vblank must be True, False, "flips only" or "refused"')
+        if self.async_flips not in (True, False, "refused", "legacy only", "buffer only"):
+            raise InvalidArgumentError(
+                'async_flips must be True, False, "refused", "legacy only" or "buffer only"'
+            )
+        if self.vrr is not None:
+            check_range("vrr", self.vrr, 1, 1000)
+        check_count("flip_margin_ns", self.flip_margin_ns, 0, 10**9)
         check_count("history", self.history)
         check_count("first_sequence", self.first_sequence)
         check_count("pitch_alignment", self.pitch_alignment, 1, 65536)
@@ -91,6 +103,15 @@ class Options:
             check_count("memory_limit", self.memory_limit)
         if self.crtcs is not None:
             check_count("crtcs", self.crtcs, 1, 31)
+
+
+def check_range(name: str, value: object, least: float, most: float) -> None:
+    match value:
+        case (int() | float() as low, int() | float() as high) if least <= low <= high <= most:
+            return
+    raise InvalidArgumentError(
+        f"{name} must be a pair (lowest, highest) of numbers from {least} to {most}, not {value!r}"
+    )
 
 
 def check_count(name: str, value: object, least: int = 0, most: int = 2**63 - 1) -> None:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
+from fractions import Fraction
+from math import ceil
 from typing import TYPE_CHECKING
 
 from ..uapi import constants as c
 from ..uapi.clock import TimerFd
-from .clock.timeline import AT_ONCE
+from .clock.timeline import AT_ONCE, Task
 from .counter import VblankCounter
 from .fences import InFence, is_ready
 from .memory import Framebuffer
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     from .hardware import Hardware
 
 _MOST_GLITCHES = 100
+# evdi completes a flip when DisplayLink's daemon has copied the frame. This figure is made up.
+_COPY_TIME_NS = 2_000_000
 
 
 class Update:
@@ -28,7 +32,10 @@ class Update:
 
     modeset = False
     at_once = False
+    async_flip = False
     recorded = True
+    # With variable refresh, the shortest and the longest time from one refresh to the next.
+    intervals_ns: tuple[Fraction, Fraction] | None = None
     event: tuple[File, int] | None = None
     damage: tuple[tuple[int, int, int, int], ...] | None = None
     in_fences: Sequence[InFence] = ()
@@ -46,14 +53,23 @@ class Scanout:
         self._hardware = hardware
         self._options = hardware.options
         self._crtc = crtc
-        self.counter = VblankCounter(hardware.timeline, self._options.first_sequence, crtc.index)
+        self.counter = VblankCounter(
+            hardware.timeline,
+            crtc.index,
+            first_sequence=self._options.first_sequence,
+            in_hardware=self._options.frame_counter,
+        )
         self.scene = Scene(None, [], b"", None)
         self.queue: deque[Update] = deque()
+        self.last_was_async = False
+        self._is_variable = False
+        self._copying: Task | None = None
 
     def submit(self, update: Update) -> None:
         for _, _, framebuffer in update.scene.planes:
             framebuffer.hold()
         self.queue.append(update)
+        self.last_was_async = update.async_flip
         if len(self.queue) == 1:
             self._start(self._hardware.timeline.now_ns())
 
@@ -72,6 +88,9 @@ class Scanout:
                 self._close_in_fences(update)
         for finish in self.counter.cancel(self):
             finish(*self.counter.last(now_ns))
+        if self._copying:
+            self._hardware.timeline.cancel(self._copying)
+            self._finish_copy(now_ns)
         self.poll_fences()
 
     def _close_in_fences(self, update: Update) -> None:
@@ -93,15 +112,39 @@ class Scanout:
                 counter.stop(now_ns)
             if update.scene.mode:
                 counter.start(update.scene.mode.period_ns, now_ns)
-        sequence, vblank_ns = counter.last(now_ns)
-        if not self._options.vblank:
-            self._finish(0, now_ns)
-        elif update.at_once or not counter.running:
-            self._finish(sequence, vblank_ns)
+        last, vblank = counter.use(now_ns), self._options.vblank
+        if not (vblank and counter.running):
+            self._finish(*last)
+            return
+        target = self._next_refresh(update, now_ns)
+        if update.at_once:
+            self._finish(*last)
+            return
+        timeline = self._hardware.timeline
+        if vblank == "refused":
+            when_ns = now_ns + _COPY_TIME_NS
+            self._copying = timeline.schedule(when_ns, self._crtc.index, self._finish_copy)
         else:
-            counter.call_at(sequence + 1, self._finish, self)
-            if update.out_fences and not self._hardware.timeline.simulated:
-                self._promise(update, counter.time_of(sequence + 1))
+            when_ns = counter.time_of(target)
+            counter.call_at(target, self._finish, self)
+        if update.out_fences and not timeline.simulated:
+            self._promise(update, when_ns)
+
+    def _next_refresh(self, update: Update, now_ns: int) -> int:
+        """Return the first refresh that an update can make. With VRR, bring that one forward."""
+        margin_ns = self._options.flip_margin_ns
+        missed, missed_ns = self.counter.last(now_ns + max(margin_ns - 1, 0))
+        if update.intervals_ns or self._is_variable:
+            assert update.scene.mode
+            shortest, longest = update.intervals_ns or (update.scene.mode.period_ns,) * 2
+            when_ns = max(now_ns + margin_ns, missed_ns + ceil(shortest))
+            self.counter.retime(missed + 1, when_ns, longest)
+            self._is_variable = bool(update.intervals_ns)
+        return missed + 1
+
+    def _finish_copy(self, when_ns: int) -> None:
+        self._copying = None
+        self._finish(0, when_ns)
 
     def _promise(self, update: Update, when_ns: int) -> None:
         """Do now what must be done when the fences signal, as nobody may call the card then."""
@@ -119,6 +162,12 @@ class Scanout:
     def _finish(self, sequence: int, when_ns: int) -> None:
         hardware = self._hardware
         update = self.queue.popleft()
+        vblank = self._options.vblank
+        if vblank in (False, "flips only", "refused"):
+            # With no counter to read, the kernel gives the sequence 0 and the time of sending.
+            sequence = 0
+            if update.at_once or not (vblank and self.counter.running):
+                when_ns = hardware.timeline.now_ns()
         old, self.scene = self.scene, update.scene
         self._unwatch(old)
         for _, _, framebuffer in old.planes:
@@ -130,7 +179,9 @@ class Scanout:
             fence.close()
         if update.event:
             file, user_data = update.event
-            file.send_vblank(c.EVENT_FLIP_COMPLETE, user_data, self._crtc.id, sequence, when_ns)
+            # evdi has a counter that never runs, so its events carry that counter's time: 0.
+            stamp_ns = 0 if vblank == "refused" else when_ns
+            file.send_vblank(c.EVENT_FLIP_COMPLETE, user_data, self._crtc.id, sequence, stamp_ns)
         update.done = hardware.picture_changed = True
         scene = update.scene
         if update.recorded and scene.mode:

@@ -24,7 +24,7 @@ _LONGEST_SLEEP_NS = 3 * 10**9
 
 
 def _check_supported(file: File) -> None:
-    if not file.hardware.options.vblank:
+    if file.hardware.options.vblank in (False, "flips only"):
         raise refusal(errno.EOPNOTSUPP, "the driver has no vblank")
 
 
@@ -32,6 +32,8 @@ def running_counter(file: File, crtc: Crtc) -> VblankCounter:
     counter = file.hardware.scanouts[crtc].counter
     if not counter.running:
         raise invalid(f"CRTC {crtc.id} is off")
+    if file.hardware.options.vblank == "refused":
+        raise invalid("the driver cannot turn the vblank interrupt on")
     return counter
 
 
@@ -76,7 +78,7 @@ def wait_vblank(file: File, arg: s.drm_wait_vblank) -> None:
     if index >= len(crtcs):
         raise invalid(f"there is no CRTC of index {index}")
     counter = running_counter(file, crtcs[index])
-    last = counter.last(timeline.now_ns())
+    last = counter.use(timeline.now_ns())
     relative = flags & c.VBLANK_RELATIVE
     target = last[0] + (request.sequence if relative else signed(request.sequence - last[0], 32))
     request.type &= ~c.VBLANK_RELATIVE
@@ -105,7 +107,7 @@ def _find_crtc(file: File, id: int) -> Crtc:
 
 def get_sequence(file: File, arg: s.drm_crtc_get_sequence) -> None:
     crtc = _find_crtc(file, arg.crtc_id)
-    sequence, when_ns = running_counter(file, crtc).last(file.hardware.timeline.now_ns())
+    sequence, when_ns = running_counter(file, crtc).use(file.hardware.timeline.now_ns())
     arg.active = bool(crtc.state["MODE_ID"])
     arg.sequence, arg.sequence_ns = sequence, file.stamp(when_ns)
 
@@ -115,7 +117,7 @@ def queue_sequence(file: File, arg: s.drm_crtc_queue_sequence) -> None:
     if arg.flags & ~(c.CRTC_SEQUENCE_RELATIVE | c.CRTC_SEQUENCE_NEXT_ON_MISS):
         raise invalid("unknown flags")
     counter = running_counter(file, crtc)
-    last = counter.last(file.hardware.timeline.now_ns())
+    last = counter.use(file.hardware.timeline.now_ns())
     target = arg.sequence + (last[0] if arg.flags & c.CRTC_SEQUENCE_RELATIVE else 0)
     if arg.flags & c.CRTC_SEQUENCE_NEXT_ON_MISS and has_passed(last[0], target):
         target = last[0] + 1

@@ -252,7 +252,7 @@ def test_a_card_from_text(text, shape):
         ([VirtualDisplay(edid="00ff")], {}, "bytes, not str"),
         ([], {"overlay": 1}, "did you mean overlays"),
         ([], {"time": "fast"}, "real, auto, manual"),
-        ([], {"vblank": "no"}, "vblank is True or False"),
+        ([], {"atomic": "no"}, "atomic is True or False"),
         ([], {"async_flips": "yes"}, "async_flips"),
         ([], {"overlays": True}, "overlays must be a whole number from 0 to 30"),
         ([], {"pitch_alignment": 0}, "pitch_alignment"),

@@ -25,6 +25,7 @@ from ..objects import (
     is_scaled,
 )
 from ..options import Options
+from ..properties import attach
 from .document import Node
 from .state import restore_state
 from .values import (
@@ -68,9 +69,20 @@ def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
         for name, source in node.get("properties").members():
             _attach(hardware, thing, name, source)
     restore_state(hardware, card, sources)
+    if hardware.options.vrr:
+        _add_vrr(hardware)
     if "scaling" not in keywords and any(is_scaled(plane.state) for plane in hardware.planes):
         hardware.options = replace(hardware.options, scaling=True)
     return hardware
+
+
+def _add_vrr(hardware: Hardware) -> None:
+    """Give every display the range of variable refresh, which no dump tells."""
+    for connector in hardware.connectors:
+        connector.vrr = hardware.options.vrr
+        attach(hardware, connector, {"vrr_capable": 1})
+    for crtc in hardware.crtcs:
+        attach(hardware, crtc, {"VRR_ENABLED": crtc.state.get("VRR_ENABLED", 0)})
 
 
 def _evident_options(card: Node) -> dict[str, bool]:
