@@ -8,12 +8,12 @@ from typing import Any
 
 from ..errors import InvalidArgumentError
 from ..uapi.card import Card
-from .access import find_lessee
 from .card import VirtualCard
 from .descriptor import Descriptor
+from .ioctls.access import find_lessee
 from .options import VirtualDisplay
 from .records import Allocations, VirtualFlip
-from .window import WindowCard
+from .window.card import WindowCard
 
 __all__ = [
     "Allocations",

@@ -31,7 +31,7 @@ def invalid(reason: str) -> OSError:
 
 
 def memory_at(address: int | None, array_type: Any) -> Any:
-    """View the caller's memory. Of all bad pointers, only a null one can be told."""
+    """View the caller's memory. A null pointer gives EFAULT; other bad ones go undetected."""
     if not address:
         raise refusal(errno.EFAULT, "a null pointer")
     return array_type.from_address(address)

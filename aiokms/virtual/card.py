@@ -15,18 +15,18 @@ import numpy as np
 from ..errors import InvalidArgumentError, NoDeviceError, UnsupportedError, not_found
 from ..uapi.card import Card
 from ..uapi.ioctls import Ioctl
-from .build import add_connector, build, make_monitor
 from .clock.timeline import ManualTimeline
-from .console import light, show_console
 from .descriptor import Descriptor
-from .faults import IoctlFault
-from .file import File
-from .hardware import Hardware
-from .modes import parse_mode
-from .objects import CONNECTED, DISCONNECTED, LINK_BAD, WRITEBACK, Connector
+from .driver.build import add_connector, build, make_monitor
+from .driver.console import light, show_console
+from .driver.file import File
+from .model.faults import IoctlFault
+from .model.hardware import Hardware, OpenFile
+from .model.modes import parse_mode
+from .model.objects import CONNECTED, DISCONNECTED, LINK_BAD, WRITEBACK, Connector
+from .model.scanout import Scanout
 from .options import DEFAULT_MODES, Options, VirtualDisplay, check_count
 from .records import Allocations, VirtualFlip
-from .scanout import Scanout
 
 
 def _as_display(display: VirtualDisplay | str) -> VirtualDisplay:
@@ -69,8 +69,8 @@ class VirtualCard:
 
     def _start(self, hardware: Hardware) -> None:
         self._hardware = hardware
-        self._intruder: File | None = None
-        self._ousted: File | None = None
+        self._other_master: File | None = None
+        self._former_master: OpenFile | None = None
 
     @contextmanager
     def _locked(self) -> Iterator[Hardware]:
@@ -91,7 +91,7 @@ class VirtualCard:
         raise not_found("connector", wanted, (each.name for each in present), "the virtual card")
 
     def _lit(self, name: object) -> tuple[Connector, Scanout | None]:
-        """Without a name, prefer a connector that is lit."""
+        """Return a connector, and its scanout if it is on. With no name, prefer one that is on."""
         hardware = self._hardware
         for connector in hardware.connectors if name is None else [self._connector(name)]:
             scanout = hardware.scanouts.get(hardware.objects.get(connector.state["CRTC_ID"]))  # type: ignore[arg-type]
@@ -100,7 +100,7 @@ class VirtualCard:
         return self._connector(name), None
 
     def open(self) -> Card:
-        """For `open_device`, and no promise to others. Raises `NoDeviceError` once it is lost."""
+        """Only for `open_device` to call. Raises `NoDeviceError` once the card is lost."""
         with self._locked() as hardware:
             if hardware.faults.fatal:
                 raise NoDeviceError(errnos.ENODEV, "the virtual card is gone")
@@ -150,7 +150,7 @@ class VirtualCard:
     def flips(self) -> list[VirtualFlip]:
         """The latest commits that reached a screen, oldest first."""
         with self._locked() as hardware:
-            return list(hardware.flips)
+            return list(hardware.recorder.flips)
 
     @property
     def glitches(self) -> list[str]:
@@ -158,7 +158,7 @@ class VirtualCard:
         with self._locked() as hardware:
             for scanout in hardware.scanouts.values():
                 scanout.inspect()
-            return hardware.glitches
+            return hardware.recorder.glitches
 
     @property
     def allocated(self) -> Allocations:
@@ -187,7 +187,7 @@ class VirtualCard:
     def _set_viewer(self, viewer: Callable[[bool], None] | None) -> None:
         """Have `viewer(picture_changed)` called from `read`: after a change, and every 20 ms."""
         with self._locked() as hardware:
-            hardware.viewer, hardware.picture_changed = viewer, True
+            hardware.viewer, hardware.recorder.picture_changed = viewer, True
 
     # Faults
 
@@ -244,9 +244,9 @@ class VirtualCard:
         """Let another program take master, and with `mode` set that on each lit display."""
         timing = None if mode is None else parse_mode(mode)
         with self._locked() as hardware:
-            if self._intruder is None:
-                self._ousted, self._intruder = hardware.master, File(hardware)
-            hardware.master = self._intruder
+            if self._other_master is None:
+                self._former_master, self._other_master = hardware.master, File(hardware)
+            hardware.master = self._other_master
             hardware.timeline.note_aside("master")
             for connector in hardware.connectors:
                 crtc = hardware.objects.get(connector.state["CRTC_ID"])
@@ -257,12 +257,12 @@ class VirtualCard:
     def return_master(self) -> None:
         """End that program. The file that lost master has it again, with the display as it is."""
         with self._locked() as hardware:
-            if self._intruder is None:
+            if self._other_master is None:
                 raise InvalidArgumentError("no other program has master: call take_master() first")
-            self._intruder.release()
-            hardware.master = self._ousted if self._ousted in hardware.files else None
+            self._other_master.release()
+            hardware.master = self._former_master if self._former_master in hardware.files else None
             hardware.timeline.note_aside("master")
-            self._intruder = self._ousted = None
+            self._other_master = self._former_master = None
 
     def force_console(self) -> None:
         """Put the console on screen despite master, as when a tty goes from graphics to text."""

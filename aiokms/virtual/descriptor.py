@@ -1,4 +1,4 @@
-"""The seam, on top of a virtual file."""
+"""An open fd of a virtual card: the `Card` interface that the rest of aiokms calls."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from typing import Any
 from ..uapi import structs as s
 from ..uapi.card import Clock, HotplugSource
 from ..uapi.ioctls import Ioctl
-from . import access, atomic, buffers, framebuffers, legacy, queries, vblank
 from .abi import invalid, refusal
-from .file import EVENT_SIZE, File
-from .hotplug import Notices
+from .driver.file import File
+from .ioctls import access, atomic, buffers, framebuffers, legacy, queries, vblank
+from .model.hotplug import Notices
 
 VIEWER_INTERVAL_NS = 20_000_000
 
@@ -75,13 +75,13 @@ _NO_EVENT = (errno.EAGAIN, os.strerror(errno.EAGAIN))
 
 
 class Descriptor:
-    """A `Card`. It is made with the lock held."""
+    """Implements `Card`. Create it with the timeline's lock held."""
 
     def __init__(self, file: File) -> None:
         self._file = file
         self._hardware = file.hardware
         self._timeline = file.hardware.timeline
-        self._fd = file.open_descriptor()
+        self._fd = file.waker.open()
         self.path = file.hardware.path
         self.clock: Clock = self._timeline.clock
         self._hardware.rearm()
@@ -128,19 +128,16 @@ class Descriptor:
             self._check_open()
             if hardware.faults.fatal == errno.ESHUTDOWN:
                 raise refusal(errno.ESHUTDOWN, "the card was switched off")
-            if file.fences:
-                file.acknowledge_fences()
+            file.waker.acknowledge_fences()
             hardware.catch_up()
-            events = file.events
+            events = file.events.unread
             if not events:
                 self._timeline.note_poll()
             if not events:
                 hardware.rearm()
                 raise BlockingIOError(*_NO_EVENT)
-            count = min(size // EVENT_SIZE, len(events))
-            file.reserved -= count
-            data = b"".join([events.popleft() for _ in range(count)])
-            # Where time runs by itself the fd is about to be needed again, and may stay readable.
+            data = file.events.read(size)
+            # In automatic time a lone file is needed again at once, so leave its fd readable.
             if hardware.options.time != "auto" or len(hardware.files) > 1:
                 hardware.rearm()
             return data
@@ -149,10 +146,10 @@ class Descriptor:
         hardware = self._hardware
         with self._timeline.lock:
             hardware.catch_up()
-            viewer, changed = hardware.viewer, hardware.picture_changed
+            viewer, changed = hardware.viewer, hardware.recorder.picture_changed
             if not (viewer and (changed or time.monotonic_ns() >= hardware.viewer_due_ns)):
                 return
-            hardware.picture_changed = False
+            hardware.recorder.picture_changed = False
             hardware.viewer_due_ns = time.monotonic_ns() + VIEWER_INTERVAL_NS
         viewer(changed)
 
@@ -162,7 +159,9 @@ class Descriptor:
             return buffers.map_buffer(self._file, offset, size)
 
     def open_hotplug(self) -> HotplugSource | None:
-        return Notices(self._hardware) if self._hardware.options.hotplug_notices else None
+        if not self._hardware.options.hotplug_notices:
+            return None
+        return Notices(self._timeline.lock, self._hardware.listeners)
 
     def close(self) -> None:
         with self._timeline.lock:

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...errors import InvalidArgumentError, not_found
-from ..hardware import Hardware
-from ..objects import CONNECTED
+from ..model.hardware import Hardware
+from ..model.objects import CONNECTED
 from .document import Node, read
 from .topology import rebuild
 

@@ -1,7 +1,7 @@
 """What was on screen when a dump was made, which becomes the card's console.
 
 Older dumps tell it only in properties, and those of drivers without atomic only in the legacy
-fields. And a dump is no snapshot: under a running compositor its parts can disagree.
+fields. A dump is not taken in one instant, so under a compositor its parts can disagree.
 """
 
 from __future__ import annotations
@@ -10,13 +10,22 @@ from dataclasses import replace
 
 from ...pixels import Format
 from ...uapi import constants as c
-from ..commit import Commit
-from ..console import draw_prompt, force, remember_console
-from ..edid import make_edid
-from ..framebuffers import LEGACY_FORMATS
-from ..hardware import Hardware
-from ..memory import Blob, Extent, Framebuffer, plane_sizes
-from ..objects import DESTINATION, DISCONNECTED, SOURCE, Connector, Crtc, Encoder, Plane, Stateful
+from ..driver.commit import Commit
+from ..driver.console import draw_prompt, remember_console
+from ..ioctls.framebuffers import LEGACY_FORMATS
+from ..model.edid import make_edid
+from ..model.hardware import Hardware
+from ..model.memory import Blob, Extent, Framebuffer, plane_sizes
+from ..model.objects import (
+    DESTINATION,
+    DISCONNECTED,
+    SOURCE,
+    Connector,
+    Crtc,
+    Encoder,
+    Plane,
+    Stateful,
+)
 from .document import Node
 from .values import LARGEST_SIDE, read_64_bits, read_blob, read_mode
 
@@ -48,7 +57,7 @@ def restore_state(hardware: Hardware, card: Node, sources: dict[Stateful, Node])
     for crtc in hardware.crtcs:
         if commit.touch(crtc)["ACTIVE"]:
             commit.modesets.add(crtc)
-    force(commit)
+    commit.force()
     remember_console(hardware)
 
 
@@ -76,7 +85,7 @@ def _blob(hardware: Hardware, thing: Stateful, name: str, node: Node) -> int:
         thing.monitor = thing.probed = replace(monitor, edid=data)
         if thing.status == DISCONNECTED:
             thing.vacant = thing.probed
-    data = data or bytes(1)  # No blob is empty.
+    data = data or bytes(1)  # The kernel allows no empty blob.
     known = hardware.objects.get(id)
     if isinstance(known, Blob) and known.data == data:
         return id

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 from ...uapi import constants as c
 from ..abi import INT_MAX, signed
-from ..build import capabilities
-from ..hardware import Hardware
-from ..objects import (
+from ..driver.build import capabilities
+from ..driver.properties import attach
+from ..model.hardware import Hardware
+from ..model.objects import (
     CONNECTED,
     DISCONNECTED,
     UNKNOWN,
@@ -25,7 +26,6 @@ from ..objects import (
     is_scaled,
 )
 from ..options import Options
-from ..properties import attach
 from .document import Node
 from .state import restore_state
 from .values import (

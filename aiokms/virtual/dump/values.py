@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from ...uapi import constants as c
 from ..abi import INT_MAX, U32_MAX, U64_MAX, signed
-from ..modes import Timing
-from ..objects import Plane, Property, Stateful
-from ..properties import is_standard_kind, pack_fourccs, pack_in_formats
+from ..driver.properties import is_standard_kind, pack_fourccs, pack_in_formats
+from ..model.modes import Timing
+from ..model.objects import Plane, Property, Stateful
 from .document import Node
 
 LARGEST_SIDE = 32768

@@ -1,110 +1,40 @@
-"""A change of state: gathered, checked, and then made whole or not at all."""
+"""Making a new state current, whole or not at all, and sending it to the screens."""
 
 from __future__ import annotations
 
 import errno
 import struct
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
-from .abi import invalid, refusal
-from .checks import check
-from .fences import InFence, is_ready, open_out_fence
-from .memory import Framebuffer
-from .modes import Timing
-from .objects import (
-    DESTINATION,
+from ..abi import invalid, refusal
+from ..model.fences import InFence, is_ready, open_out_fence
+from ..model.hardware import Hardware
+from ..model.memory import Framebuffer
+from ..model.modes import Timing
+from ..model.objects import (
     DPMS_OFF,
     DPMS_ON,
-    SOURCE,
-    Connector,
     Crtc,
-    Plane,
-    State,
     Stateful,
 )
-from .scanout import Update
-from .scene import Scene
+from ..model.scanout import Update
+from ..model.scene import Scene
+from ..model.waker import Waker
+from .checks import check
+from .state import AtomicState
 
-if TYPE_CHECKING:
-    from .file import File
-    from .hardware import Hardware
 
-
-class Commit:
+class Commit(AtomicState):
     """Every ioctl that changes the display makes one of these, as in an atomic driver."""
 
-    allow_modeset = True
-    # Whether it skips the wait for a vblank, and whether the caller asked for that.
+    # Whether it skips the wait for a vblank, and whether `card.flips` lists it.
     at_once = False
-    async_flip = False
     recorded = True
-    # The file that gets a flip event for each CRTC, and the user data in it.
-    event: tuple[File, int] | None = None
 
-    def __init__(self, hardware: Hardware, file: File | None = None) -> None:
-        self.hardware = hardware
-        self._file = file
-        self.new: dict[Stateful, State] = {}
-        self.planes: list[Plane] = []
-        self.crtcs: list[Crtc] = []
-        self.connectors: list[Connector] = []
-        self.modesets: set[Crtc] = set()
-        self.in_fences: dict[Plane, int] = {}
-        self.out_fences: dict[Stateful, int] = {}
-        self.captures: dict[Connector, Framebuffer] = {}
-
-    def state_of(self, thing: Stateful) -> State:
-        return self.new.get(thing) or thing.state
-
-    def mode_of(self, state: State) -> Timing | None:
-        return self.hardware.objects[state["MODE_ID"]].mode if state["MODE_ID"] else None
-
-    def touch(self, thing: Stateful) -> State:
-        """Make an object part of the commit, with its CRTC. Return its new state."""
-        state = self.new.get(thing)
-        if state is None:
-            state = self.new[thing] = thing.state.copy()
-            if isinstance(thing, Crtc):
-                self.crtcs.append(thing)
-                return state
-            if isinstance(thing, Plane):
-                self.planes.append(thing)
-                state["FB_DAMAGE_CLIPS"] = 0
-            elif isinstance(thing, Connector):
-                self.connectors.append(thing)
-            if state["CRTC_ID"]:
-                self.touch(self.hardware.objects[state["CRTC_ID"]])
-        return state
-
-    def route(self, thing: Plane | Connector, crtc: Crtc | None) -> None:
-        self.touch(thing)["CRTC_ID"] = crtc.id if crtc else 0
-        if crtc:
-            self.touch(crtc)
-
-    def place(
-        self,
-        plane: Plane,
-        crtc: Crtc,
-        framebuffer: Framebuffer,
-        source: tuple[int, int, int, int],
-        destination: tuple[int, int, int, int],
-    ) -> None:
-        self.route(plane, crtc)
-        geometry = zip(SOURCE + DESTINATION, source + destination, strict=True)
-        self.new[plane].update(geometry, FB_ID=framebuffer.id)
-
-    def clear(self, plane: Plane) -> None:
-        self.touch(plane).update(FB_ID=0, CRTC_ID=0)
-
-    def connectors_on(self, crtc: Crtc) -> list[Connector]:
-        every = self.hardware.connectors
-        return [each for each in every if self.state_of(each)["CRTC_ID"] == crtc.id]
-
-    def switch_off(self, crtc: Crtc) -> None:
-        self.touch(crtc).update(ACTIVE=0, MODE_ID=0)
-        for connector in self.connectors_on(crtc):
-            self.route(connector, None)
+    def __init__(self, hardware: Hardware, waker: Waker | None = None) -> None:
+        """`waker` is that of the calling file. Only a commit with in-fences needs one."""
+        super().__init__(hardware)
+        self._waker = waker
 
     def run(self, *, block: bool) -> None:
         """Check the commit and make it."""
@@ -119,6 +49,12 @@ class Commit:
             if timeline.completes_at_once:
                 self.hurry()
             timeline.wait(lambda: all(update.done for update in updates))
+
+    def force(self) -> None:
+        """Make one of the kernel's own commits: unchecked, unrecorded and with no wait."""
+        self.recorded = False
+        self.apply()
+        self.hurry(skip_fences=True)
 
     def hurry(self, *, skip_fences: bool = False) -> None:
         for crtc in self.crtcs:
@@ -170,7 +106,7 @@ class Commit:
             clips = struct.iter_unpack("4i", objects[primary["FB_DAMAGE_CLIPS"]].data)
             update.damage = tuple((x1, y1, x2 - x1, y2 - y1) for x1, y1, x2, y2 in clips)
         if self.event:
-            self.event[0].reserve_event()
+            self.event[0].reserve()
             update.event = self.event
         if self.in_fences or self.out_fences or self.captures:
             self._add_fences(update, crtc)
@@ -188,11 +124,28 @@ class Commit:
         def belongs(thing: Stateful) -> bool:
             return thing is crtc or self.new[thing].get("CRTC_ID") == crtc.id
 
-        assert self._file
+        assert self._waker
         waits = (fd for plane, fd in self.in_fences.items() if belongs(plane))
-        update.in_fences = [InFence(fd, self._file) for fd in waits if not is_ready(fd)]
+        update.in_fences = [InFence(fd, self._waker) for fd in waits if not is_ready(fd)]
         addresses = (address for thing, address in self.out_fences.items() if belongs(thing))
         update.out_fences = [open_out_fence(address) for address in addresses]
         update.captures = [fb for connector, fb in self.captures.items() if belongs(connector)]
         for framebuffer in update.captures:
             framebuffer.hold()
+
+
+def take_off_screen(hardware: Hardware, framebuffer: Framebuffer, *, block: bool) -> None:
+    """Turn off the planes that show it, and a CRTC that needs one of those planes."""
+    commit = Commit(hardware)
+    commit.recorded = block
+    for plane in hardware.planes:
+        if plane.state["FB_ID"] == framebuffer.id:
+            crtc = hardware.objects[plane.state["CRTC_ID"]]
+            commit.clear(plane)
+            if hardware.options.needs_primary and plane is crtc.primary:
+                commit.switch_off(crtc)
+    if block:
+        commit.run(block=True)
+    else:
+        check(commit)
+        commit.force()

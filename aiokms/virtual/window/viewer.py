@@ -1,4 +1,4 @@
-"""The process that owns the desktop window. `window.py` starts it.
+"""The process that owns the desktop window. `card.py` starts it.
 
 It answers each picture with `READY`. Any other answer is an error's text.
 It ends when the user closes the window, or the app its end of the link.
@@ -14,7 +14,7 @@ from contextlib import suppress
 
 import pygame
 
-from .window import READY, SIZE
+from .card import READY, SIZE
 
 _POLL_SECONDS = 0.02
 _MOST_OF_DESKTOP = 0.9

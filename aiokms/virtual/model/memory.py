@@ -1,4 +1,4 @@
-"""What lives for as long as something refers to it: buffers, framebuffers and blobs."""
+"""Buffers, framebuffers and blobs, which live for as long as something refers to them."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-from ..pixels import Format
-from ..pixels.catalog import SPECS
-from ..uapi import constants as c
+from ...pixels import Format
+from ...pixels.catalog import SPECS
+from ...uapi import constants as c
 from .modes import Timing
 
 
 class Counted:
-    """Freed at a known moment, unlike by the garbage collector, so that ids are used again."""
+    """Counts references itself, so that its id is freed at the same moment as in the kernel."""
 
     def __init__(self, forget: Callable[[Any], object]) -> None:
         self.references = 0
@@ -119,7 +119,7 @@ class Extent(NamedTuple):
 
 
 def plane_sizes(fourcc: int, width: int, height: int) -> list[tuple[int, int]]:
-    """Return the bytes in a row, and the rows, of each plane. None if the layout is unknown."""
+    """Return the bytes in a row, and the rows, of each plane. Empty if the layout is unknown."""
     spec = SPECS.get(Format.parse(fourcc))
     return [
         (-(-width // plane.x_step) * plane.sample_size, -(-height // plane.y_step))

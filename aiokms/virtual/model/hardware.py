@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import errno
 import itertools
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
-from ..uapi import constants as c
-from .abi import refusal
-from .clock.autotime import AutoTimeline
-from .clock.timeline import ManualTimeline, Timeline
+from ...uapi import constants as c
+from ..abi import refusal
+from ..clock.autotime import AutoTimeline
+from ..clock.timeline import ManualTimeline, Timeline
+from ..options import Options
+from ..records import Allocations
 from .faults import Faults
+from .hotplug import Notices
 from .memory import Blob, Buffer, Extent, Framebuffer
 from .objects import (
     CURSOR,
@@ -25,18 +27,25 @@ from .objects import (
     State,
     Stateful,
 )
-from .options import Options
-from .records import Allocations, VirtualFlip
+from .recorder import Recorder
 from .scanout import Scanout
-
-if TYPE_CHECKING:
-    from .file import File
-    from .hotplug import Notices
+from .waker import Waker
 
 T = TypeVar("T")
 
 _TIMELINES = {"real": Timeline, "manual": ManualTimeline, "auto": AutoTimeline}
 _FIRST_MAP_OFFSET = 1 << 32
+
+
+class OpenFile(Protocol):
+    """What the card needs of its files. `driver.file.File` is the only kind."""
+
+    waker: Waker
+
+    def allocations(self) -> Allocations: ...
+    def rearm(self, wake_ns: int | None) -> None: ...
+    def is_unused(self) -> bool: ...
+    def release(self) -> None: ...
 
 
 class Hardware:
@@ -61,22 +70,20 @@ class Hardware:
         self.console: dict[Stateful, State] = {}
         self._next_map_offset = _FIRST_MAP_OFFSET
 
-        self.files: list[File] = []
-        # Files that only a mapping or a lease's fd keeps open. Nothing tells when that ends.
-        self.lingering: list[File] = []
-        self.master: File | None = None
+        self.files: list[OpenFile] = []
+        # Files that only a mapping or a lease's fd keeps open. `catch_up` polls for their end.
+        self.lingering: list[OpenFile] = []
+        self.master: OpenFile | None = None
         self.listeners: list[Notices] = []
         self.faults = Faults()
 
-        self.flips: deque[VirtualFlip] = deque(maxlen=options.history)
-        self.glitches: list[str] = []
+        self.recorder = Recorder(options)
         self.leaked = Allocations()
         self.viewer: Callable[[bool], None] | None = None
         self.viewer_due_ns = 0
-        self.picture_changed = True
 
     def free_id(self) -> int:
-        """The kernel hands out the lowest, so a stale id soon means another object."""
+        """Return the lowest unused id, as the kernel does. So stale ids are soon reused."""
         return next(id for id in itertools.count(1) if id not in self.objects)
 
     def add(self, thing: T) -> T:
@@ -89,7 +96,7 @@ class Hardware:
             self.planes.append(thing)
         elif isinstance(thing, Crtc):
             self.crtcs.append(thing)
-            self.scanouts[thing] = Scanout(self, thing)
+            self.scanouts[thing] = Scanout(thing, self.options, self.timeline, self.recorder)
         return thing
 
     def _forget(self, thing: Blob | Framebuffer) -> None:
@@ -144,7 +151,7 @@ class Hardware:
                 self.objects[state[name]].hold()
 
     def replace_states(self, states: dict[Stateful, State]) -> None:
-        # Dropped last, as a blob or framebuffer may be moving from one object to another.
+        # Drop the old references last: a blob or framebuffer may be moving to another object.
         replaced = []
         for thing, state in states.items():
             old, thing.state = thing.state, state
@@ -172,7 +179,7 @@ class Hardware:
         """Do the work that has come due since the last call."""
         self.timeline.catch_up()
         for file in self.files:
-            if file.fences:
+            if file.waker.fences:
                 self.poll_fences()
                 break
         while self.lingering and (ended := [file for file in self.lingering if file.is_unused()]):

@@ -18,11 +18,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from ..errors import NoDeviceError, missing_extra
-from ..uapi.card import Card
-from .card import VirtualCard
-from .descriptor import Descriptor
-from .file import File
+from ...errors import NoDeviceError, missing_extra
+from ...uapi.card import Card
+from ..card import VirtualCard
+from ..descriptor import Descriptor
+from ..driver.file import File
 
 SIZE = struct.Struct("II")
 """Tells the viewer that an RGB picture of this width and height is in the shared memory."""
@@ -43,7 +43,7 @@ class WindowCard(VirtualCard):
             return _Descriptor(File(hardware), window)
 
     def freeze(self) -> Callable[[], Any]:
-        """`screen` in two steps, of which the second is the slow one."""
+        """Copy the pixels now, and return a function that does the slow rest of `screen`."""
         with self._locked():
             _, scanout = self._lit(None)
             return scanout.scene.freeze() if scanout else self.screen
@@ -94,7 +94,7 @@ class _Window:
         try:
             answer = self._link.recv(_LONGEST_ANSWER)
         except ConnectionError:
-            # It ended with our message unread. What it said before that is still to be had.
+            # The viewer ended with our message unread. Its last answer can still be read.
             answer = self._link.recv(_LONGEST_ANSWER)
         except TimeoutError:
             answer = b"the desktop does not answer"
@@ -124,7 +124,7 @@ class _Window:
     def _send(self, compose: Callable[[], Any]) -> None:
         picture = compose()
         os.pwrite(self._memory, picture.tobytes(), 0)
-        with suppress(ConnectionError):  # The next `recv` tells.
+        with suppress(ConnectionError):  # The next `recv` notices that the viewer is gone.
             self._link.send(SIZE.pack(picture.shape[1], picture.shape[0]))
 
 

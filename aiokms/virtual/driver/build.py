@@ -5,16 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 
-from ..errors import InvalidArgumentError, not_found
-from ..pixels import Format
-from ..pixels.catalog import SPECS
-from ..pixels.format import spec_of
-from ..uapi import constants as c
-from .console import light, remember_console
-from .edid import make_edid
-from .hardware import Hardware
-from .modes import parse_mode
-from .objects import (
+from ...errors import InvalidArgumentError, not_found
+from ...pixels import Format
+from ...pixels.catalog import SPECS
+from ...pixels.format import spec_of
+from ...uapi import constants as c
+from ..model.edid import make_edid
+from ..model.hardware import Hardware
+from ..model.modes import parse_mode
+from ..model.objects import (
     CURSOR,
     DESTINATION,
     DISCONNECTED,
@@ -29,7 +28,8 @@ from .objects import (
     Monitor,
     Plane,
 )
-from .options import ORIENTATIONS, STATUSES, Options, VirtualDisplay, check_range
+from ..options import ORIENTATIONS, STATUSES, Options, VirtualDisplay, check_range
+from .console import light, remember_console
 from .properties import attach, pack_fourccs, pack_in_formats
 
 _MOST_DISPLAYS = 31

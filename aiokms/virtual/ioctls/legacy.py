@@ -9,16 +9,16 @@ from contextlib import ExitStack, contextmanager
 from ctypes import c_uint16, c_uint32
 from typing import TypeVar
 
-from ..uapi import constants as c
-from ..uapi import structs as s
+from ...uapi import constants as c
+from ...uapi import structs as s
+from ..abi import U32_MAX, invalid, read_items, refusal, signed, write_some
+from ..driver.checks import check_format, check_source
+from ..driver.commit import Commit
+from ..driver.file import File
+from ..model.memory import Counted, Framebuffer
+from ..model.modes import Timing
+from ..model.objects import DESTINATION, LINK_GOOD, SIDEWAYS, SOURCE, Connector, Crtc, Plane
 from . import framebuffers
-from .abi import U32_MAX, invalid, read_items, refusal, signed, write_some
-from .checks import check_format, check_source
-from .commit import Commit
-from .file import File
-from .memory import Counted, Framebuffer
-from .modes import Timing
-from .objects import DESTINATION, LINK_GOOD, SIDEWAYS, SOURCE, Connector, Crtc, Plane
 from .vblank import running_counter
 
 T = TypeVar("T", bound=Counted)
@@ -115,7 +115,7 @@ def set_plane(file: File, arg: s.drm_mode_set_plane) -> None:
 
 
 def _check_target(file: File, crtc: Crtc, arg: s.drm_mode_crtc_page_flip_target) -> None:
-    """A target can be the next vblank at the latest, which is when any flip happens."""
+    """Refuse a target beyond the next vblank. Any other changes nothing about the flip."""
     if not file.hardware.capability("PAGE_FLIP_TARGET"):
         raise invalid("the driver has no flip targets")
     current, _ = running_counter(file, crtc).use(file.hardware.timeline.now_ns())
@@ -151,7 +151,7 @@ def page_flip(file: File, arg: s.drm_mode_crtc_page_flip_target) -> None:
     commit.route(plane, crtc)
     commit.new[plane]["FB_ID"] = framebuffer.id
     if flags & c.MODE_PAGE_FLIP_EVENT:
-        commit.event = file, arg.user_data
+        commit.event = file.events, arg.user_data
         commit.check_event_space()
     if not crtc.state["ACTIVE"]:
         raise invalid(f"CRTC {crtc.id} is off")

@@ -8,9 +8,9 @@ import struct
 from fractions import Fraction
 from typing import NamedTuple
 
-from ..errors import InvalidArgumentError
-from ..uapi import constants as c
-from .abi import INT_MAX, invalid, refusal
+from ...errors import InvalidArgumentError
+from ...uapi import constants as c
+from ..abi import INT_MAX, invalid, refusal
 
 MODEINFO = struct.Struct("=I10H3I32s")
 LARGEST_SIDE = 8192

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .hardware import Hardware
+from contextlib import AbstractContextManager
 
 
 class Notices:
-    """A `HotplugSource`."""
+    """Implements `HotplugSource`. It is among the `listeners` until it is closed."""
 
-    def __init__(self, hardware: Hardware) -> None:
-        self._hardware = hardware
+    def __init__(self, lock: AbstractContextManager[object], listeners: list[Notices]) -> None:
+        self._lock = lock
+        self._listeners = listeners
         self._fd = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-        with hardware.timeline.lock:
-            hardware.listeners.append(self)
+        with lock:
+            listeners.append(self)
 
     def fileno(self) -> int:
         return self._fd
@@ -32,6 +30,6 @@ class Notices:
         return True
 
     def close(self) -> None:
-        with self._hardware.timeline.lock:
-            self._hardware.listeners.remove(self)
+        with self._lock:
+            self._listeners.remove(self)
             os.close(self._fd)

@@ -5,13 +5,10 @@ from __future__ import annotations
 import ctypes
 import os
 import select
-from typing import TYPE_CHECKING
 
-from ..uapi.clock import TimerFd
-from .abi import memory_at
-
-if TYPE_CHECKING:
-    from .file import File
+from ...uapi.clock import TimerFd
+from ..abi import memory_at
+from .waker import Waker
 
 
 def is_ready(fd: int, events: int = select.POLLIN) -> bool:
@@ -25,7 +22,7 @@ def store_fd(address: int, fd: int) -> None:
 
 
 def open_out_fence(address: int) -> TimerFd:
-    """Give the caller a fence. Being a timer, it can signal while nobody calls the card."""
+    """Give the caller a fence. It is a timer, so that it can signal while nobody calls the card."""
     timer = TimerFd()
     store_fd(address, os.dup(timer.fileno()))
     return timer
@@ -34,11 +31,11 @@ def open_out_fence(address: int) -> TimerFd:
 class InFence:
     """A fence that holds up a flip. It wakes the file that made the commit."""
 
-    def __init__(self, fd: int, file: File) -> None:
+    def __init__(self, fd: int, waker: Waker) -> None:
         self.fd = os.dup(fd)
-        self._file = file
-        file.watch_fence(self.fd)
+        self._waker = waker
+        waker.watch_fence(self.fd)
 
     def close(self) -> None:
-        self._file.forget_fence(self.fd)
+        self._waker.forget_fence(self.fd)
         os.close(self.fd)

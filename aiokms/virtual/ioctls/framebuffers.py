@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import errno
 from ctypes import c_uint
-from typing import TYPE_CHECKING
 
-from ..pixels import Format
-from ..uapi import constants as c
-from ..uapi import structs as s
-from .abi import U32_MAX, invalid, refusal
-from .checks import check
-from .commit import Commit
-from .console import force
-from .memory import Extent, Framebuffer, plane_sizes
-
-if TYPE_CHECKING:
-    from .file import File
-    from .hardware import Hardware
+from ...pixels import Format
+from ...uapi import constants as c
+from ...uapi import structs as s
+from ..abi import U32_MAX, invalid, refusal
+from ..driver.commit import take_off_screen
+from ..driver.file import File
+from ..model.hardware import Hardware
+from ..model.memory import Extent, Framebuffer, plane_sizes
 
 LEGACY_FORMATS = {  # By bits per pixel, and depth.
     (8, 8): "C8",
@@ -132,23 +127,6 @@ def get2(file: File, arg: s.drm_mode_fb_cmd2) -> None:
         arg.modifier[index] = framebuffer.modifier * has_modifiers
 
 
-def take_off_screen(hardware: Hardware, framebuffer: Framebuffer, *, block: bool) -> None:
-    """Turn off the planes that show it, and their CRTC too if that cannot do without."""
-    commit = Commit(hardware)
-    commit.recorded = block
-    for plane in hardware.planes:
-        if plane.state["FB_ID"] == framebuffer.id:
-            crtc = hardware.objects[plane.state["CRTC_ID"]]
-            commit.clear(plane)
-            if hardware.options.needs_primary and plane is crtc.primary:
-                commit.switch_off(crtc)
-    if block:
-        commit.run(block=True)
-    else:
-        check(commit)
-        force(commit)
-
-
 def _disown(file: File, id: int) -> Framebuffer:
     if id not in file.framebuffers:
         raise refusal(errno.ENOENT, f"the file has no framebuffer {id}")
@@ -175,9 +153,9 @@ def dirty(file: File, arg: s.drm_mode_fb_dirty_cmd) -> None:
         raise invalid("the count of clips is wrong")
     if arg.flags & _ANNOTATE_COPY and arg.num_clips % 2:
         raise invalid("the clips of a copy come in pairs")
-    # The app has said that it draws on screen on purpose, even if this driver need not be told.
+    # The app draws on screen on purpose, so this is no glitch, even where the ioctl fails.
     if framebuffer.watchers:
         framebuffer.remember()
-    file.hardware.picture_changed = True
+    file.hardware.recorder.picture_changed = True
     if not file.hardware.options.dirty_fb:
         raise refusal(errno.ENOSYS, "the driver needs no DirtyFB")

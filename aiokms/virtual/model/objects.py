@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from ..uapi import constants as c
+from ...uapi import constants as c
 from .modes import Timing
 
 State = dict[str, int]
@@ -89,7 +89,7 @@ def is_scaled(state: State) -> bool:
     across, down = state["SRC_W"], state["SRC_H"]
     if state["rotation"] & SIDEWAYS:
         across, down = down, across
-    # A side of no length on screen passes, whatever its source.
+    # The kernel does not count a side of zero length on screen as scaled.
     width, height = state["CRTC_W"] << 16, state["CRTC_H"] << 16
     return bool(state["FB_ID"]) and (width not in (0, across) or height not in (0, down))
 
@@ -103,7 +103,7 @@ class Crtc(Stateful):
         self.index = index
         self.mask = 1 << index
         self.gamma_size = gamma_size
-        # As the kernel starts it: short of full scale.
+        # The kernel's first ramp is linear, and ends at 0xFF00 rather than 0xFFFF.
         self.legacy_gamma = [[step << 8 & 0xFFFF for step in range(gamma_size)]] * 3
         self.planes: list[Plane] = []
         self.primary: Plane | None = None
@@ -132,7 +132,7 @@ class Monitor:
 
 class Connector(Stateful):
     kind = c.MODE_OBJECT_CONNECTOR
-    # "encoder" is no property: it is the one that the driver has picked.
+    # "encoder" is not a property. It holds the id of the encoder that the driver has picked.
     defaults: ClassVar = {"CRTC_ID": 0, "DPMS": DPMS_ON, "link-status": LINK_GOOD, "encoder": 0}
 
     def __init__(self, id: int, type: int, number: int, encoders: Sequence[Encoder]) -> None:

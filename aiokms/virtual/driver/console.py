@@ -1,19 +1,15 @@
-"""The kernel's own client, which has the display when no program does."""
+"""The console, which the kernel shows while no program has the card open."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from ..pixels import Format, dumb_geometry, plane_layout
-from ..uapi import constants as c
+from ...pixels import Format, dumb_geometry, plane_layout
+from ...uapi import constants as c
+from ..model.hardware import Hardware
+from ..model.memory import Extent, Framebuffer, plane_sizes
+from ..model.modes import Timing
+from ..model.objects import DESTINATION, LINK_GOOD, SOURCE, Connector, Crtc, Plane
 from .checks import check
 from .commit import Commit
-from .memory import Extent, Framebuffer, plane_sizes
-from .modes import Timing
-from .objects import DESTINATION, LINK_GOOD, SOURCE, Connector, Crtc, Plane
-
-if TYPE_CHECKING:
-    from .hardware import Hardware
 
 _XRGB8888 = Format("XRGB8888").fourcc
 _GREY = b"\xaa"
@@ -65,17 +61,10 @@ def light(hardware: Hardware, connector: Connector, crtc: Crtc, mode: Timing) ->
         commit.route(connector, crtc)
         commit.new[crtc].update(ACTIVE=1, MODE_ID=blob.id)
         check(commit)
-        force(commit)
+        commit.force()
     finally:
         framebuffer.drop()
         blob.drop()
-
-
-def force(commit: Commit) -> None:
-    """Make a commit of the kernel's own, with no wait."""
-    commit.recorded = False
-    commit.apply()
-    commit.hurry(skip_fences=True)
 
 
 def remember_console(hardware: Hardware) -> None:
@@ -105,7 +94,7 @@ def show_console(hardware: Hardware, *, reset_properties: bool = False) -> None:
         old, new = crtc.state, commit.new[crtc]
         if (old["ACTIVE"], commit.mode_of(old)) != (new["ACTIVE"], commit.mode_of(new)):
             commit.modesets.add(crtc)
-    force(commit)
+    commit.force()
 
 
 def restore_console(hardware: Hardware) -> None:

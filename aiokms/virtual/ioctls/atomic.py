@@ -6,16 +6,16 @@ import errno
 import os
 import stat
 
-from ..uapi import constants as c
-from ..uapi import structs as s
-from .abi import U32_MAX, U32S, U64S, invalid, memory_at, refusal, signed
-from .checks import check
-from .commit import Commit
-from .fences import store_fd
-from .file import File
-from .memory import Blob
-from .modes import MODEINFO
-from .objects import (
+from ...uapi import constants as c
+from ...uapi import structs as s
+from ..abi import U32_MAX, U32S, U64S, invalid, memory_at, refusal, signed
+from ..driver.checks import check
+from ..driver.commit import Commit
+from ..driver.file import File
+from ..model.fences import store_fd
+from ..model.memory import Blob
+from ..model.modes import MODEINFO
+from ..model.objects import (
     DPMS_OFF,
     DPMS_ON,
     LINK_GOOD,
@@ -60,12 +60,12 @@ def _validated(file: File, prop: Property, value: int) -> int:
 
 
 def _is_fence(fd: int) -> bool:
-    """Any fd that can be waited on will do."""
+    """Accept any fd that can be polled in place of a sync file."""
     try:
         mode = os.fstat(fd).st_mode
     except OSError:
         return False
-    # Anonymous inodes, such as sync files and eventfds, are no regular files except by their mode.
+    # Sync files and eventfds are anonymous inodes, which the mode alone does not reveal.
     anonymous = os.readlink(f"/proc/self/fd/{fd}").startswith("anon_inode:")
     return anonymous or stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
 
@@ -147,7 +147,7 @@ def atomic(file: File, arg: s.drm_mode_atomic) -> None:
         raise invalid("the file has not set the ATOMIC client capability")
     if flags & ~_FLAGS or arg.reserved:
         raise invalid("unknown flags")
-    commit = Commit(hardware, file)
+    commit = Commit(hardware, file.waker)
     commit.allow_modeset = bool(flags & c.MODE_ATOMIC_ALLOW_MODESET)
     if flags & c.MODE_PAGE_FLIP_ASYNC:
         refused = hardware.options.async_flips == "refused"
@@ -158,7 +158,7 @@ def atomic(file: File, arg: s.drm_mode_atomic) -> None:
     if flags & c.MODE_PAGE_FLIP_EVENT:
         if flags & c.MODE_ATOMIC_TEST_ONLY:
             raise invalid("a test gives no event")
-        commit.event = file, arg.user_data
+        commit.event = file.events, arg.user_data
     if arg.count_objs:
         _gather(commit, file, arg)
     if flags & c.MODE_ATOMIC_TEST_ONLY:
@@ -183,7 +183,7 @@ def set_one_property(file: File, arg: s.drm_mode_obj_set_property) -> None:
     prop = thing.properties.get(arg.prop_id)
     if prop is None:
         raise invalid(f"object {thing.id} has no property {arg.prop_id}")
-    commit = Commit(file.hardware, file)
+    commit = Commit(file.hardware, file.waker)
     if prop.name == "DPMS" and isinstance(thing, Connector):
         _set_dpms(commit, thing, arg.value)
     else:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
-from .abi import U64_MAX
-from .clock.timeline import Task, Timeline
+from ..abi import U64_MAX
+from ..clock.timeline import Task, Timeline
 
 # Called with a vblank's sequence and time.
 Listener = Callable[[int, int], None]

@@ -8,12 +8,12 @@ import os
 import weakref
 from ctypes import c_uint32
 
-from ..uapi import constants as c
-from ..uapi import structs as s
-from .abi import invalid, read_items, refusal
-from .file import File
-from .memory import identity_of
-from .objects import Connector, Crtc, Plane
+from ...uapi import constants as c
+from ...uapi import structs as s
+from ..abi import invalid, read_items, refusal
+from ..driver.file import File
+from ..model.memory import identity_of
+from ..model.objects import Connector, Crtc, Plane
 
 _CLIENT_CAPABILITY_NAMES = {code: name for name, code in c.CLIENT_CAPABILITIES.items()}
 _lessees: weakref.WeakValueDictionary[tuple[int, int], File] = weakref.WeakValueDictionary()
@@ -54,10 +54,6 @@ def drop_master(file: File, arg: object) -> None:
     file.hardware.master = None
 
 
-def _lessees_of(file: File) -> list[File]:
-    return [each for each in file.hardware.files if each.lessor is file]
-
-
 def _leased_ids(file: File, ids: list[int]) -> set[int]:
     things = []
     for id in ids:
@@ -82,10 +78,10 @@ def create_lease(file: File, arg: s.drm_mode_create_lease) -> None:
     if file.lessor:
         raise invalid("a lessee cannot lease")
     ids = _leased_ids(file, read_items(arg.object_ids, c_uint32, arg.object_count))
-    others = _lessees_of(file)
+    others = file.lessees.copy()
     if any(ids & other.leased for other in others):
         raise refusal(errno.EBUSY, "an object is leased already")
-    # A pipe has an identity to know its fd by, and tells when every copy of that fd is closed.
+    # The lease's fd is a pipe: its inode identifies the lease, and we see its last copy close.
     theirs, ours = os.pipe()
     os.set_inheritable(theirs, not arg.flags & os.O_CLOEXEC)
     lessee = _lessees[identity_of(theirs)] = File(file.hardware, file)
@@ -97,7 +93,7 @@ def create_lease(file: File, arg: s.drm_mode_create_lease) -> None:
 
 
 def revoke_lease(file: File, arg: s.drm_mode_revoke_lease) -> None:
-    for lessee in _lessees_of(file.lessor or file):
+    for lessee in (file.lessor or file).lessees:
         if lessee.lessee_id == arg.lessee_id:
             if file.lessor:
                 raise refusal(errno.EACCES, "only the lessor can revoke")

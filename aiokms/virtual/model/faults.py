@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter, deque
 from dataclasses import dataclass
 
-from ..uapi.ioctls import Ioctl
-from .abi import refusal
+from ...uapi.ioctls import Ioctl
+from ..abi import refusal
 
 
 @dataclass(eq=False)
@@ -30,7 +30,7 @@ class Faults:
         """Fail this call if its turn has come."""
         due = []
         for fault in self.ioctls:
-            # Programs check in real time that the card is alive. That must not shift the count.
+            # Programs poll GET_CAP to see that the card is alive, which must not shift the count.
             if fault.request == request or (fault.request is None and request != Ioctl.GET_CAP):
                 if fault.skip:
                     fault.skip -= 1

@@ -1,4 +1,4 @@
-"""The way of a commit to the screen of one CRTC."""
+"""How commits reach the screen of one CRTC: in order, after their fences, at a refresh."""
 
 from __future__ import annotations
 
@@ -6,23 +6,20 @@ from collections import deque
 from collections.abc import Sequence
 from fractions import Fraction
 from math import ceil
-from typing import TYPE_CHECKING
 
-from ..uapi import constants as c
-from ..uapi.clock import TimerFd
-from .clock.timeline import AT_ONCE, Task
+from ...uapi import constants as c
+from ...uapi.clock import TimerFd
+from ..clock.timeline import AT_ONCE, Task, Timeline
+from ..options import Options
+from ..records import VirtualFlip
 from .counter import VblankCounter
+from .events import EventQueue
 from .fences import InFence, is_ready
 from .memory import Framebuffer
 from .objects import Crtc
-from .records import VirtualFlip
+from .recorder import Recorder
 from .scene import Scene
 
-if TYPE_CHECKING:
-    from .file import File
-    from .hardware import Hardware
-
-_MOST_GLITCHES = 100
 # evdi completes a flip when DisplayLink's daemon has copied the frame. This figure is made up.
 _COPY_TIME_NS = 2_000_000
 
@@ -36,7 +33,7 @@ class Update:
     recorded = True
     # With variable refresh, the shortest and the longest time from one refresh to the next.
     intervals_ns: tuple[Fraction, Fraction] | None = None
-    event: tuple[File, int] | None = None
+    event: tuple[EventQueue, int] | None = None
     damage: tuple[tuple[int, int, int, int], ...] | None = None
     in_fences: Sequence[InFence] = ()
     out_fences: Sequence[TimerFd] = ()
@@ -49,12 +46,15 @@ class Update:
 
 
 class Scanout:
-    def __init__(self, hardware: Hardware, crtc: Crtc) -> None:
-        self._hardware = hardware
-        self._options = hardware.options
+    def __init__(
+        self, crtc: Crtc, options: Options, timeline: Timeline, recorder: Recorder
+    ) -> None:
+        self._options = options
+        self._timeline = timeline
+        self._recorder = recorder
         self._crtc = crtc
         self.counter = VblankCounter(
-            hardware.timeline,
+            timeline,
             crtc.index,
             first_sequence=self._options.first_sequence,
             in_hardware=self._options.frame_counter,
@@ -71,17 +71,17 @@ class Scanout:
         self.queue.append(update)
         self.last_was_async = update.async_flip
         if len(self.queue) == 1:
-            self._start(self._hardware.timeline.now_ns())
+            self._start(self._timeline.now_ns())
 
     def poll_fences(self) -> bool:
         """Go on if the fences allow it. Return whether one is still unsignalled."""
         if self.queue and not self.queue[0].started:
-            self._start(self._hardware.timeline.now_ns())
+            self._start(self._timeline.now_ns())
         return bool(self.queue) and not self.queue[0].started
 
     def hurry(self, *, skip_fences: bool = False) -> None:
         """Complete what is queued now, without a wait for vblanks."""
-        now_ns = self._hardware.timeline.now_ns()
+        now_ns = self._timeline.now_ns()
         for update in self.queue:
             update.at_once = True
             if skip_fences:
@@ -89,7 +89,7 @@ class Scanout:
         for finish in self.counter.cancel(self):
             finish(*self.counter.last(now_ns))
         if self._copying:
-            self._hardware.timeline.cancel(self._copying)
+            self._timeline.cancel(self._copying)
             self._finish_copy(now_ns)
         self.poll_fences()
 
@@ -106,7 +106,7 @@ class Scanout:
             self._close_in_fences(update)
         update.started = True
         if self._options.strict:
-            self._watch(update.scene)
+            self._recorder.watch(update.scene)
         if update.modeset:
             if counter.running:
                 counter.stop(now_ns)
@@ -120,7 +120,7 @@ class Scanout:
         if update.at_once:
             self._finish(*last)
             return
-        timeline = self._hardware.timeline
+        timeline = self._timeline
         if vblank == "refused":
             when_ns = now_ns + _COPY_TIME_NS
             self._copying = timeline.schedule(when_ns, self._crtc.index, self._finish_copy)
@@ -128,7 +128,7 @@ class Scanout:
             when_ns = counter.time_of(target)
             counter.call_at(target, self._finish, self)
         if update.out_fences and not timeline.simulated:
-            self._promise(update, when_ns)
+            self._arm_out_fences(update, when_ns)
 
     def _next_refresh(self, update: Update, now_ns: int) -> int:
         """Return the first refresh that an update can make. With VRR, bring that one forward."""
@@ -146,8 +146,8 @@ class Scanout:
         self._copying = None
         self._finish(0, when_ns)
 
-    def _promise(self, update: Update, when_ns: int) -> None:
-        """Do now what must be done when the fences signal, as nobody may call the card then."""
+    def _arm_out_fences(self, update: Update, when_ns: int) -> None:
+        """Set the out-fences to signal later. Do their work now, as no call may come by then."""
         self._capture(update)
         self._unwatch(self.scene)
         for fence in update.out_fences:
@@ -160,14 +160,13 @@ class Scanout:
         update.captures = ()
 
     def _finish(self, sequence: int, when_ns: int) -> None:
-        hardware = self._hardware
         update = self.queue.popleft()
         vblank = self._options.vblank
         if vblank in (False, "flips only", "refused"):
             # With no counter to read, the kernel gives the sequence 0 and the time of sending.
             sequence = 0
             if update.at_once or not (vblank and self.counter.running):
-                when_ns = hardware.timeline.now_ns()
+                when_ns = self._timeline.now_ns()
         old, self.scene = self.scene, update.scene
         self._unwatch(old)
         for _, _, framebuffer in old.planes:
@@ -178,47 +177,26 @@ class Scanout:
             fence.set(AT_ONCE)
             fence.close()
         if update.event:
-            file, user_data = update.event
+            events, user_data = update.event
             # evdi has a counter that never runs, so its events carry that counter's time: 0.
             stamp_ns = 0 if vblank == "refused" else when_ns
-            file.send_vblank(c.EVENT_FLIP_COMPLETE, user_data, self._crtc.id, sequence, stamp_ns)
-        update.done = hardware.picture_changed = True
+            events.send_vblank(c.EVENT_FLIP_COMPLETE, user_data, self._crtc.id, sequence, stamp_ns)
+        update.done = self._recorder.picture_changed = True
         scene = update.scene
         if update.recorded and scene.mode:
             picture = scene.picture() if self._options.record_pictures else None
             details = (scene.primary_id, update.damage, update.modeset, picture)
-            hardware.flips.append(VirtualFlip(self._crtc.id, sequence, when_ns, *details))
+            self._recorder.flips.append(VirtualFlip(self._crtc.id, sequence, when_ns, *details))
         if self.queue:
-            self._start(max(when_ns, hardware.timeline.now_ns()))
-
-    def _watch(self, scene: Scene) -> None:
-        scene.watched = True
-        for _, _, framebuffer in scene.planes:
-            if not framebuffer.watchers:
-                framebuffer.remember()
-            framebuffer.watchers += 1
+            self._start(max(when_ns, self._timeline.now_ns()))
 
     def _unwatch(self, scene: Scene) -> None:
         if scene.watched:
-            scene.watched = False
-            for _, _, framebuffer in scene.planes:
-                framebuffer.watchers -= 1
-                if not framebuffer.watchers:
-                    self._inspect(framebuffer)
-
-    def _inspect(self, framebuffer: Framebuffer) -> None:
-        if framebuffer.was_written():
-            framebuffer.remember()
-            if len(self._hardware.glitches) < _MOST_GLITCHES:
-                sequence, _ = self.counter.last(self._hardware.timeline.now_ns())
-                self._hardware.glitches.append(
-                    f"{framebuffer} was written to while it was on screen, or queued for it,"
-                    f" on CRTC {self._crtc.id} (seen at vblank {sequence})"
-                )
+            sequence, _ = self.counter.last(self._timeline.now_ns())
+            self._recorder.unwatch(scene, self._crtc.id, sequence)
 
     def inspect(self) -> None:
         """Look for writes into what is on screen or on its way there."""
+        sequence, _ = self.counter.last(self._timeline.now_ns())
         for scene in (self.scene, *(update.scene for update in self.queue)):
-            if scene.watched:
-                for _, _, framebuffer in scene.planes:
-                    self._inspect(framebuffer)
+            self._recorder.inspect(scene, self._crtc.id, sequence)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import errno
 from functools import partial
 
-from ..uapi import constants as c
-from ..uapi import structs as s
-from .abi import U32_MAX, U64_MAX, invalid, refusal, signed
-from .clock.timeline import ManualTimeline
-from .counter import Listener, VblankCounter, has_passed
-from .file import File
-from .objects import Crtc
+from ...uapi import constants as c
+from ...uapi import structs as s
+from ..abi import U32_MAX, U64_MAX, invalid, refusal, signed
+from ..clock.timeline import ManualTimeline
+from ..driver.file import File
+from ..model.counter import Listener, VblankCounter, has_passed
+from ..model.objects import Crtc
 
 _WAIT_FLAGS = (
     c.VBLANK_RELATIVE
@@ -41,7 +41,7 @@ def _queue(
     file: File, counter: VblankCounter, last: tuple[int, int], target: int, send: Listener
 ) -> int:
     """Send an event at the target, or now if that has passed. Return the event's sequence."""
-    file.reserve_event()
+    file.events.reserve()
     if has_passed(last[0], target):
         send(*last)
         return last[0]
@@ -86,14 +86,14 @@ def wait_vblank(file: File, arg: s.drm_wait_vblank) -> None:
         target = last[0] + 1
         request.type &= ~c.VBLANK_NEXTONMISS
     if flags & c.VBLANK_EVENT:
-        send = partial(file.send_vblank, c.EVENT_VBLANK, request.signal, crtcs[index].id)
+        send = partial(file.events.send_vblank, c.EVENT_VBLANK, request.signal, crtcs[index].id)
         arg.reply.sequence = _queue(file, counter, last, target, send) & U32_MAX
         return
     ahead = target - last[0] & U64_MAX
     in_time = has_passed(last[0], target) or _sleep(file, counter, last[0] + ahead)
     sequence, when_ns = counter.last(timeline.now_ns())
     arg.reply.sequence = sequence & U32_MAX
-    arg.reply.tval_sec, arg.reply.tval_usec = divmod(file.stamp(when_ns) // 1000, 1_000_000)
+    arg.reply.tval_sec, arg.reply.tval_usec = divmod(file.events.stamp(when_ns) // 1000, 1_000_000)
     if not in_time:
         raise refusal(errno.EBUSY, "the vblank did not come within three seconds")
 
@@ -109,7 +109,7 @@ def get_sequence(file: File, arg: s.drm_crtc_get_sequence) -> None:
     crtc = _find_crtc(file, arg.crtc_id)
     sequence, when_ns = running_counter(file, crtc).use(file.hardware.timeline.now_ns())
     arg.active = bool(crtc.state["MODE_ID"])
-    arg.sequence, arg.sequence_ns = sequence, file.stamp(when_ns)
+    arg.sequence, arg.sequence_ns = sequence, file.events.stamp(when_ns)
 
 
 def queue_sequence(file: File, arg: s.drm_crtc_queue_sequence) -> None:
@@ -121,4 +121,6 @@ def queue_sequence(file: File, arg: s.drm_crtc_queue_sequence) -> None:
     target = arg.sequence + (last[0] if arg.flags & c.CRTC_SEQUENCE_RELATIVE else 0)
     if arg.flags & c.CRTC_SEQUENCE_NEXT_ON_MISS and has_passed(last[0], target):
         target = last[0] + 1
-    arg.sequence = _queue(file, counter, last, target, partial(file.send_sequence, arg.user_data))
+    arg.sequence = _queue(
+        file, counter, last, target, partial(file.events.send_sequence, arg.user_data)
+    )

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..pixels import Format, Layer, Surface, compose
-from ..pixels.catalog import SPECS
+from ...pixels import Format, Layer, Surface, compose
+from ...pixels.catalog import SPECS
 from .memory import Framebuffer
 from .modes import Timing
 from .objects import CURSOR, DESTINATION, OVERLAY, PRIMARY, ROTATIONS, SOURCE, Plane, State

@@ -7,12 +7,12 @@ import struct
 from ctypes import c_uint32, c_uint64
 from typing import Any
 
-from ..uapi import constants as c
-from ..uapi import structs as s
-from .abi import U64_MAX, invalid, refusal, write_all, write_bytes, write_some
-from .file import File
-from .modes import Timing
-from .objects import OVERLAY, WRITEBACK, Connector, Crtc, Encoder, Plane, Property, Stateful
+from ...uapi import constants as c
+from ...uapi import structs as s
+from ..abi import U64_MAX, invalid, refusal, write_all, write_bytes, write_some
+from ..driver.file import File
+from ..model.modes import Timing
+from ..model.objects import OVERLAY, WRITEBACK, Connector, Crtc, Encoder, Plane, Property, Stateful
 
 _ENUM_ENTRY = struct.Struct("=Q32s")
 

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import errno
 import struct
-from typing import TYPE_CHECKING
 
-from .abi import INT_MAX, invalid, refusal
-from .memory import Framebuffer
-from .objects import Connector, Crtc, Plane, State, is_scaled
-
-if TYPE_CHECKING:
-    from .commit import Commit
+from ..abi import INT_MAX, invalid, refusal
+from ..model.memory import Framebuffer
+from ..model.objects import Connector, Crtc, Plane, State, is_scaled
+from .state import AtomicState
 
 _LUT_ENTRY_SIZE = 8
 # Changing one of these on a connector takes a modeset.
 _LINK_SETTINGS = ("link-status", "max bpc")
 
 
-def check(commit: Commit) -> None:
+def check(commit: AtomicState) -> None:
     """Refuse the commit, or note in it which CRTCs need a modeset and which encoders serve."""
     if len(commit.planes) > 1:
         commit.planes.sort(key=commit.hardware.planes.index)
@@ -57,7 +54,7 @@ def check_format(plane: Plane, framebuffer: Framebuffer) -> None:
         raise invalid(f"plane {plane.id} cannot show {framebuffer}")
 
 
-def _check_plane(commit: Commit, plane: Plane) -> None:
+def _check_plane(commit: AtomicState, plane: Plane) -> None:
     objects, state = commit.hardware.objects, commit.new[plane]
     crtc_id = state["CRTC_ID"]
     if bool(crtc_id) != bool(state["FB_ID"]):
@@ -84,7 +81,7 @@ def _check_plane(commit: Commit, plane: Plane) -> None:
         raise invalid(f"plane {plane.id} cannot move straight from one CRTC to another")
 
 
-def _check_crtc(commit: Commit, crtc: Crtc) -> None:
+def _check_crtc(commit: AtomicState, crtc: Crtc) -> None:
     old, new = crtc.state, commit.new[crtc]
     if new["ACTIVE"] and not new["MODE_ID"]:
         raise invalid(f"CRTC {crtc.id} is active without a mode")
@@ -102,7 +99,7 @@ def _check_crtc(commit: Commit, crtc: Crtc) -> None:
             commit.modesets.add(crtc)
 
 
-def _check_writeback(commit: Commit, connector: Connector) -> None:
+def _check_writeback(commit: AtomicState, connector: Connector) -> None:
     framebuffer = commit.captures.get(connector)
     if framebuffer is None:
         if connector in commit.out_fences:
@@ -120,7 +117,7 @@ def _check_writeback(commit: Commit, connector: Connector) -> None:
         raise invalid(f"writeback cannot fill {framebuffer}")
 
 
-def _check_routing(commit: Commit) -> None:
+def _check_routing(commit: AtomicState) -> None:
     objects = commit.hardware.objects
     for crtc in commit.crtcs:
         if bool(commit.new[crtc]["MODE_ID"]) != bool(commit.connectors_on(crtc)):
@@ -141,7 +138,7 @@ def _check_routing(commit: Commit) -> None:
             raise invalid(f"the encoders on CRTC {crtc.id} cannot be cloned")
 
 
-def _pick_encoder(commit: Commit, connector: Connector, crtc: Crtc) -> None:
+def _pick_encoder(commit: AtomicState, connector: Connector, crtc: Crtc) -> None:
     state = commit.new[connector]
     if connector.removed and commit.new[crtc]["ACTIVE"]:
         raise invalid(f"connector {connector.name} is gone")
@@ -154,7 +151,7 @@ def _pick_encoder(commit: Commit, connector: Connector, crtc: Crtc) -> None:
         raise invalid(f"no free encoder joins CRTC {crtc.id} to connector {connector.name}")
 
 
-def _check_buffer_only(commit: Commit) -> None:
+def _check_buffer_only(commit: AtomicState) -> None:
     """Refuse the async flips that i915 does."""
     hardware = commit.hardware
     if not all(commit.new[crtc]["ACTIVE"] for crtc in commit.crtcs):
@@ -173,7 +170,7 @@ def _check_buffer_only(commit: Commit) -> None:
             raise invalid("an async flip cannot change the format, modifier or pitch")
 
 
-def _check_primary(commit: Commit, crtc: Crtc) -> None:
+def _check_primary(commit: AtomicState, crtc: Crtc) -> None:
     mode = commit.mode_of(commit.new[crtc])
     state = commit.state_of(crtc.primary) if crtc.primary else None
     if not state or state["CRTC_ID"] != crtc.id:

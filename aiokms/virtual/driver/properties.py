@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
-from ..uapi import constants as c
-from .abi import INT_MAX, U32_MAX, U64_MAX
-from .objects import SOURCE, Property, Stateful
-from .options import ORIENTATIONS
-
-if TYPE_CHECKING:
-    from .hardware import Hardware
+from ...uapi import constants as c
+from ..abi import INT_MAX, U32_MAX, U64_MAX
+from ..model.hardware import Hardware
+from ..model.objects import SOURCE, Property, Stateful
+from ..options import ORIENTATIONS
 
 _Definition = tuple[int, Sequence[int], Sequence[str]]
 _ATOMIC, _FIXED = c.MODE_PROP_ATOMIC, c.MODE_PROP_IMMUTABLE
@@ -75,7 +72,7 @@ _DEFINITIONS: dict[str, _Definition] = {
 }
 
 
-# The card follows these to other objects, or reads their blobs.
+# The card looks up the objects that these name, so a dump must not redefine their types.
 _FOLLOWED = (
     *("FB_ID", "CRTC_ID", "MODE_ID", "GAMMA_LUT", "FB_DAMAGE_CLIPS", "EDID"),
     *("WRITEBACK_FB_ID", "WRITEBACK_PIXEL_FORMATS"),

@@ -6,10 +6,10 @@ import errno
 import mmap
 import os
 
-from ..uapi import structs as s
-from .abi import INT_MAX, U32_MAX, invalid, read_bytes, refusal, write_bytes
-from .file import File
-from .memory import Blob, Buffer, identity_of
+from ...uapi import structs as s
+from ..abi import INT_MAX, U32_MAX, invalid, read_bytes, refusal, write_bytes
+from ..driver.file import File
+from ..model.memory import Blob, Buffer, identity_of
 
 
 def _round_up(value: int, step: int) -> int:

@@ -1,0 +1,1 @@
+"""What a card is made of, and how a scene gets to its screens. Nothing here checks a request."""

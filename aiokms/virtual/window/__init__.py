@@ -1,0 +1,1 @@
+"""The device "window": a virtual card that is shown on the desktop."""
