@@ -11,7 +11,7 @@ from dataclasses import asdict
 
 from aiokms.errors import CrtcOffError
 from aiokms.events.types import VblankEvent
-from aiokms.kms.crtc import Crtc
+from aiokms.kms.objects import Crtc
 from aiokms.opener.opening import open_device
 
 from . import options

@@ -5,22 +5,27 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Generator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import CrtcOffError, KmsError, UnsupportedError
 from ..events.commits import FENCED_FLIP_TIMEOUT_NS, FlipEvents, KernelCommit
 from ..events.types import FlipEvent
 from ..events.waits import Pending
 from ..uapi import constants as drm
+from .atomic import Settings, send
 from .fence import Fence
 from .ids import CrtcId
-from .properties import KmsObject, Property
-from .request import Settings, send
+from .objects import Crtc, vblank_source
+from .properties import (
+    KmsObject,
+    Property,
+    owner_of,
+    ref_of,
+)
+from .queries import current_crtc_id, has_running_vblank
+from .resource import file_of
+from .table import ObjectTable
 from .values import Raw
-
-if TYPE_CHECKING:
-    from .connection import Connection
-    from .crtc import Crtc
 
 
 class Commit:
@@ -29,12 +34,12 @@ class Commit:
     The wait raises `FlipTimeoutError` if the driver does not report back.
     """
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, done: Pending[None]) -> None:
         self.flips: Mapping[CrtcId, FlipEvent] = {}
         """An event for each CRTC touched that is on, or was."""
         self.fences: Mapping[CrtcId, Fence] = {}
         """With `out_fences=True`: a fence for each of those CRTCs. The caller closes them."""
-        self._done: Pending[None] = Pending(connection.dispatcher.waits)
+        self._done = done
 
     def __await__(self) -> Generator[Any, None, Mapping[CrtcId, FlipEvent]]:
         yield from self._done.__await__()
@@ -44,17 +49,18 @@ class Commit:
         return f"<Commit {list(self.flips.values()) if self._done.done else 'under way'}>"
 
 
-def _named(connection: Connection, settings: Settings) -> list[KmsObject]:
+def _named(table: ObjectTable, settings: Settings) -> list[KmsObject]:
     """The objects in a request, and the CRTCs that it attaches them to."""
     joined = {raw for prop, raw in settings.items() if prop.name == "CRTC_ID"}
-    owners = dict.fromkeys(prop._owner for prop in settings)
-    return [*owners, *(crtc for crtc in connection.crtcs if crtc.id in joined)]
+    owners = dict.fromkeys(owner_of(prop) for prop in settings)
+    return [*owners, *(crtc for crtc in table.crtcs if crtc.id in joined)]
 
 
 def _is_on(crtc: Crtc, in_thread: bool) -> bool:
     if in_thread:
-        return crtc.active
-    try:  # Reading a property would hold up the loop during any program's probe.
+        # Reading a property takes the lock of every CRTC, so it would wait for other displays.
+        return has_running_vblank(file_of(crtc), crtc.id) or crtc.active
+    try:  # Reading a property would block the loop while any program probes a connector.
         crtc.last_vblank()
     except CrtcOffError:
         return False
@@ -66,34 +72,36 @@ class _Plan(NamedTuple):
     all_on: bool
 
 
-def _plan(connection: Connection, objects: list[KmsObject]) -> _Plan:
-    crtcs = connection.turns_of(objects)
-    return _Plan(crtcs, all(_is_on(crtc, connection.has_workers) for crtc in crtcs))
+def _plan(table: ObjectTable, crtc_ids: set[int]) -> _Plan:
+    crtcs = [crtc for crtc in table.crtcs if crtc.id in crtc_ids]
+    in_thread = bool(table.file.dispatcher.threads)
+    return _Plan(crtcs, all(_is_on(crtc, in_thread) for crtc in crtcs))
 
 
 class _Sender:
-    """Which CRTCs report depends on the state, so it is settled when the commit's turn comes."""
+    """Sends one commit. It decides late which CRTCs report, as earlier commits change that."""
 
     def __init__(
         self,
-        connection: Connection,
+        table: ObjectTable,
         settings: Settings,
         plan: _Plan,
         flags: int,
         out_fences: bool,
     ) -> None:
-        self._connection = connection
+        self._table = table
         self._settings = settings
         self._flags = flags
         self.out_fences = out_fences
-        self.commit = Commit(connection)
-        self.accepted: Pending[None] = Pending(connection.dispatcher.waits)
+        self._completed: Pending[None] = Pending(table.file.dispatcher.waits)
+        self.commit = Commit(self._completed)
+        self.accepted: Pending[None] = Pending(table.file.dispatcher.waits)
         self._lit: list[Crtc] = []
         self.flip = KernelCommit(
-            [crtc._vblanks for crtc in plan.crtcs],
+            [vblank_source(crtc) for crtc in plan.crtcs],
             self._send,
             self._done,
-            # With a CRTC that is off, no event will tell the end, so a thread waits for it.
+            # A CRTC that is off sends no event, so a thread has to wait for the commit.
             blocking=not plan.all_on,
             modeset=bool(flags & drm.MODE_ATOMIC_ALLOW_MODESET),
             tearing=bool(flags & drm.MODE_PAGE_FLIP_ASYNC),
@@ -103,47 +111,47 @@ class _Sender:
             self.flip.timeout_ns = FENCED_FLIP_TIMEOUT_NS
 
     def _send(self, user_data: int) -> None:
-        connection = self._connection
+        table = self._table
         settings: dict[Property, Raw] = dict(self._settings)
-        # The kernel draws in the CRTCs that are named, left and joined.
-        drawn = {c for each in _named(connection, settings) for c in connection.crtcs_under(each)}
-        crtcs = [crtc for crtc in connection.crtcs if crtc in drawn]
+        # The commit affects every CRTC that it names, or that one of its objects leaves or joins.
+        affected = {current_crtc_id(table.file, ref_of(each)) for each in _named(table, settings)}
+        crtcs = [crtc for crtc in table.crtcs if crtc.id in affected]
         is_on = partial(_is_on, in_thread=self.flip.blocking)
         self._lit = [c for c in crtcs if settings.get(c.properties["ACTIVE"]) or is_on(c)]
         # The kernel refuses to send events if any CRTC is off and stays off.
         reports = bool(crtcs) and self._lit == crtcs
-        self.flip.reporting = [crtc._vblanks for crtc in crtcs] if reports else []
+        self.flip.reporting = [vblank_source(crtc) for crtc in crtcs] if reports else []
         fds = {crtc: ctypes.c_int32(-1) for crtc in self._lit if self.out_fences}
         for crtc, fd in fds.items():
             settings[crtc.properties["OUT_FENCE_PTR"]] = ctypes.addressof(fd)
         flags = self._flags | drm.MODE_PAGE_FLIP_EVENT * reports
         if not self.flip.blocking:
             flags |= drm.MODE_ATOMIC_NONBLOCK
-        send(connection, settings, flags, user_data)
-        self.commit.fences = {crtc.id: Fence(connection, fd.value) for crtc, fd in fds.items()}
+        send(table.file, settings, flags, user_data)
+        self.commit.fences = {crtc.id: Fence(table.file, fd.value) for crtc, fd in fds.items()}
 
     def _done(self, result: FlipEvents | Exception) -> None:
-        del self._connection.unfinished[self.flip]
         if isinstance(result, Exception):
             self.accepted.settle(result)
-            self.commit._done.settle(result)
+            self._completed.settle(result)
         else:
             self.commit.flips = result or {crtc.id: self._estimate(crtc) for crtc in self._lit}
-            self.commit._done.settle(None)
-        if self.flip.modeset:
-            self._connection.changes.publish(None)
+            self._completed.settle(None)
+        self._table.user_changes.end(self.flip)
 
     def _estimate(self, crtc: Crtc) -> FlipEvent:
         try:
             last = crtc.last_vblank()
         except KmsError:
-            now_ns = self._connection.dispatcher.now_ns()
-            return FlipEvent(crtc.id, crtc._vblanks.last_sequence or 0, now_ns, estimated=True)
+            now_ns = self._table.file.dispatcher.now_ns()
+            return FlipEvent(
+                crtc.id, vblank_source(crtc).last_sequence or 0, now_ns, estimated=True
+            )
         return FlipEvent(crtc.id, last.sequence, last.timestamp_ns, estimated=True)
 
 
 async def commit(
-    connection: Connection,
+    table: ObjectTable,
     settings: Settings,
     *,
     allow_modeset: bool = False,
@@ -151,19 +159,18 @@ async def commit(
     tearing: bool = False,
     out_fences: bool = False,
 ) -> Commit:
-    if tearing and not connection.capability("ATOMIC_ASYNC_PAGE_FLIP"):
+    if tearing and not table.file.capability("ATOMIC_ASYNC_PAGE_FLIP"):
         raise UnsupportedError("this driver has no tearing (async) atomic commits")
     flags = drm.MODE_PAGE_FLIP_ASYNC * tearing | drm.MODE_ATOMIC_ALLOW_MODESET * allow_modeset
-    objects = _named(connection, settings)
-    plan = await connection.line_up(partial(_plan, connection, objects))
-    sender = _Sender(connection, settings, plan, flags, out_fences)
-    connection.changed_by_user = True
-    connection.unfinished[sender.flip] = set(objects), plan.crtcs
-    connection.commits.submit(sender.flip)
+    objects = {ref_of(each) for each in _named(table, settings)}
+    plan = await table.user_changes.line_up(objects, partial(_plan, table))
+    sender = _Sender(table, settings, plan, flags, out_fences)
+    table.user_changes.begin(sender.flip, objects)
+    table.file.commits.submit(sender.flip)
     try:
         await (sender.accepted if nonblocking else sender.commit)
     except BaseException:
-        sender.out_fences = False  # Nobody will get them.
+        sender.out_fences = False  # The caller will never see the fences, and so cannot close them.
         for fence in sender.commit.fences.values():
             fence.close()
         raise

@@ -6,20 +6,22 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, islice
-from typing import TYPE_CHECKING
 
 from ..errors import IoctlError
 from ..events.failures import DEBUG_LOG
-from .connector import Connector
-from .crtc import Crtc
+from .atomic import Settings, passes
 from .layout import FramebufferInfo, describe_framebuffer
+from .objects import Connector, Crtc
 from .plane import Plane
-from .properties import KmsObject, Property
-from .request import Settings, passes
+from .properties import (
+    KmsObject,
+    Property,
+    encode_value,
+    owner_of,
+)
+from .resource import file_of
+from .table import ObjectTable, table_of
 from .values import Raw
-
-if TYPE_CHECKING:
-    from .connection import Connection
 
 # Takes properties to another value or, with None, out of the request.
 _Repair = dict[Property, int | None]
@@ -41,7 +43,7 @@ class Explanation:
 
 
 def _blame(properties: Sequence[Property], reason: str) -> Explanation:
-    return Explanation(tuple((prop._owner, prop.name) for prop in properties), reason)
+    return Explanation(tuple((owner_of(prop), prop.name) for prop in properties), reason)
 
 
 def _after(settings: Settings, obj: KmsObject, name: str) -> int:
@@ -52,12 +54,12 @@ def _after(settings: Settings, obj: KmsObject, name: str) -> int:
 
 def _framebuffer(settings: Settings, plane: Plane) -> FramebufferInfo | None:
     with suppress(IoctlError):
-        return describe_framebuffer(plane._connection, _after(settings, plane, "FB_ID"))
+        return describe_framebuffer(file_of(plane), _after(settings, plane, "FB_ID"))
     return None
 
 
 def _check_plane(settings: Settings, plane: Plane) -> Explanation | None:
-    """The rules that hold on every driver, for which leaving a value out is no cure."""
+    """Check the rules of every driver. Leaving values out would not reveal these faults."""
     fb, crtc = plane.properties["FB_ID"], plane.properties["CRTC_ID"]
     fb_id, crtc_id = _after(settings, plane, "FB_ID"), _after(settings, plane, "CRTC_ID")
     if bool(fb_id) != bool(crtc_id):
@@ -89,7 +91,7 @@ def _check_crtc(settings: Settings, crtc: Crtc) -> Explanation | None:
     has_mode = bool(settings.get(mode, mode.raw))
     if _after(settings, crtc, "ACTIVE") and not has_mode:
         return _blame([active, mode], "a CRTC cannot be active without a mode")
-    every = crtc._connection.connectors + crtc._connection.writeback_connectors
+    every = table_of(crtc).connectors + table_of(crtc).writeback_connectors
     lit = [each.properties["CRTC_ID"] for each in every]
     lit = [prop for prop in lit if settings.get(prop, prop.raw) == crtc.id]
     if has_mode and not lit:
@@ -99,18 +101,18 @@ def _check_crtc(settings: Settings, crtc: Crtc) -> Explanation | None:
     return None
 
 
-def _check_rules(connection: Connection, settings: Settings) -> Iterator[Explanation | None]:
-    for owner in dict.fromkeys(prop._owner for prop in settings):
+def _check_rules(table: ObjectTable, settings: Settings) -> Iterator[Explanation | None]:
+    for owner in dict.fromkeys(owner_of(prop) for prop in settings):
         if isinstance(owner, Plane):
             yield _check_plane(settings, owner)
         elif isinstance(owner, Connector):
             yield _check_connector(settings, owner)
-    for crtc in connection.crtcs:
+    for crtc in table.crtcs:
         yield _check_crtc(settings, crtc)
 
 
 def _changes(prop: Property, raw: Raw) -> bool:
-    return raw != (prop._encode(prop.value) if isinstance(raw, bytes) else prop.raw)
+    return raw != (encode_value(prop, prop.value) if isinstance(raw, bytes) else prop.raw)
 
 
 def _geometry_repairs(settings: Settings, plane: Plane) -> Iterator[_Repair]:
@@ -131,27 +133,29 @@ def _geometry_repairs(settings: Settings, plane: Plane) -> Iterator[_Repair]:
 
 
 def _find_cure(
-    connection: Connection, settings: Settings, allow_modeset: bool, repairs: Sequence[_Repair]
+    table: ObjectTable, settings: Settings, allow_modeset: bool, repairs: Sequence[_Repair]
 ) -> list[Property] | None:
     """Return the properties of the fewest repairs with which the request passes."""
     choices = (each for size in range(1, 5) for each in combinations(repairs, size))
     for choice in islice(choices, _MOST_TESTS):
         changes = {prop: raw for repair in choice for prop, raw in repair.items()}
         repaired = {prop: raw for prop, raw in {**settings, **changes}.items() if raw is not None}
-        if passes(connection, repaired, allow_modeset):
+        if passes(table.file, repaired, allow_modeset):
             return list(changes)
     return None
 
 
-def explain(connection: Connection, settings: Settings, allow_modeset: bool) -> Explanation | None:
-    if passes(connection, settings, allow_modeset):
+def explain(table: ObjectTable, settings: Settings, allow_modeset: bool) -> Explanation | None:
+    if passes(table.file, settings, allow_modeset):
         return None
-    owners = list(dict.fromkeys(prop._owner for prop in settings))
+    owners = list(dict.fromkeys(owner_of(prop) for prop in settings))
     planes = [owner for owner in owners if isinstance(owner, Plane)]
-    if not allow_modeset and passes(connection, settings, True):
-        changed = [p for p, raw in settings.items() if p._owner not in planes and _changes(p, raw)]
+    if not allow_modeset and passes(table.file, settings, True):
+        changed = [
+            p for p, raw in settings.items() if owner_of(p) not in planes and _changes(p, raw)
+        ]
         return _blame(changed or list(settings), "this is a modeset: pass allow_modeset=True")
-    if found := next(filter(None, _check_rules(connection, settings)), None):
+    if found := next(filter(None, _check_rules(table, settings)), None):
         return found
 
     geometry = [
@@ -164,15 +168,15 @@ def explain(connection: Connection, settings: Settings, allow_modeset: bool) -> 
     singles: list[_Repair] = [
         {prop: None}
         for prop, raw in reversed(list(settings.items()))
-        if _changes(prop, raw) and not (prop.name == "CRTC_ID" and prop._owner in planes)
+        if _changes(prop, raw) and not (prop.name == "CRTC_ID" and owner_of(prop) in planes)
     ]
-    wholes: list[_Repair] = [{p: None for p in settings if p._owner is each} for each in owners]
+    wholes: list[_Repair] = [{p: None for p in settings if owner_of(p) is each} for each in owners]
     for repairs, reason in (
         (geometry, "the driver refuses this size or position"),
         (geometry + singles, "the request passes without this"),
         (wholes, "the request passes without these"),
     ):
         # Allowing a modeset here keeps a second fault of that kind from hiding the first.
-        if cure := _find_cure(connection, settings, True, repairs):
+        if cure := _find_cure(table, settings, True, repairs):
             return _blame(cure, f"{reason}. {DEBUG_LOG}")
     return _blame(list(settings), f"no part of the request is at fault alone. {DEBUG_LOG}")

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import ClosedError, FlipTimeoutError
 from ..events.commits import FENCED_FLIP_TIMEOUT_NS
 from ..events.waits import Pending
-from .resource import QuickResource
-
-if TYPE_CHECKING:
-    from .connection import Connection
+from .file import DrmFile
+from .resource import QuickResource, check_open
 
 
 class Fence(QuickResource):
@@ -21,22 +19,20 @@ class Fence(QuickResource):
     The wait raises `FlipTimeoutError` after 30 s, and `ClosedError` if the fence is closed.
     """
 
-    def __init__(
-        self, connection: Connection, fd: int, timeout_ns: int = FENCED_FLIP_TIMEOUT_NS
-    ) -> None:
+    def __init__(self, file: DrmFile, fd: int, timeout_ns: int = FENCED_FLIP_TIMEOUT_NS) -> None:
         self._fd = fd
         self._timeout_ns = timeout_ns
-        self._signalled: Pending[None] = Pending(connection.dispatcher.waits)
+        self._signalled: Pending[None] = Pending(file.dispatcher.waits)
         self._unwatch: Callable[[], object] | None = None
-        super().__init__(connection)
+        super().__init__(file)
 
     def fileno(self) -> int:
         """The sync file's fd. Raises `ClosedError` once the fence is closed."""
-        self._check_open()
+        check_open(self)
         return self._fd
 
     def __await__(self) -> Generator[Any, None, None]:
-        dispatcher = self._connection.dispatcher
+        dispatcher = self._file.dispatcher
         if self._unwatch is None and not self._signalled.done:
             self._unwatch = dispatcher.loop.watch(self._fd, lambda: self._settle(None))
             dispatcher.timers.start_in(self._timeout_ns, self._time_out)
@@ -50,7 +46,7 @@ class Fence(QuickResource):
     def _settle(self, result: Exception | None) -> None:
         self._signalled.settle(result)
         if self._unwatch is not None:
-            self._connection.dispatcher.timers.stop(self._time_out)
+            self._file.dispatcher.timers.stop(self._time_out)
             self._unwatch()
             self._unwatch = None
 

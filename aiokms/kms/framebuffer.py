@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import ctypes
 import errno
+import threading
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -20,14 +22,12 @@ from ..uapi.structs import (
     drm_mode_fb_cmd2,
     drm_mode_fb_dirty_cmd,
 )
-from .buffer import Buffer, DumbBuffer
+from .buffer import Buffer, DumbBuffer, dumb_layout, dumb_surface, map_for_reading
 from .checks import because, integer
+from .file import DrmFile
 from .ids import FramebufferId
 from .layout import LEGACY_FORMATS, FramebufferInfo, find_fault, legacy_info
-from .resource import Resource
-
-if TYPE_CHECKING:
-    from .connection import Connection
+from .resource import Resource, check_open, close_resource, file_of, is_open
 
 
 class Framebuffer(Resource):
@@ -39,7 +39,12 @@ class Framebuffer(Resource):
     _object_type = drm.MODE_OBJECT_FB
 
     def __init__(
-        self, connection: Connection, id: int, info: FramebufferInfo, buffers: Sequence[Buffer]
+        self,
+        file: DrmFile,
+        id: int,
+        info: FramebufferInfo,
+        buffers: Sequence[Buffer],
+        owns_buffer: bool = False,
     ) -> None:
         self.id = FramebufferId(id)
         self.width, self.height, self.format = info.width, info.height, info.format
@@ -51,11 +56,12 @@ class Framebuffer(Resource):
         """For each plane, where in its buffer it starts."""
         self.modifier = info.modifier
         """`None` where the layout is the driver's implicit one."""
-        self._owns_buffers = False
+        self._owned_buffer = self.buffers[0] if owns_buffer else None
         self._in_kernel = True
-        super().__init__(connection)
+        self._closing = threading.Lock()
+        super().__init__(file)
         for buffer in self.buffers:
-            buffer._hold()  # A screenshot reads through the handle.
+            file.gem_handles.hold(buffer.handle)  # A screenshot reads through the handle.
 
     async def aclose(self, *, keep_on_screen: bool = False) -> None:
         """Free it, in a worker thread. Closing twice, or after the device, does nothing.
@@ -64,8 +70,8 @@ class Framebuffer(Resource):
         `keep_on_screen` it stays until it is replaced. That needs Linux 6.8: otherwise
         `UnsupportedError` is raised, and it stays open.
         """
-        close = self._let_go if keep_on_screen else self._close
-        await self._connection.dispatcher.in_thread(close)
+        close = self._close_but_keep_on_screen if keep_on_screen else partial(close_resource, self)
+        await self._file.dispatcher.in_thread(close)
 
     async def __aenter__(self) -> Framebuffer:
         return self
@@ -73,66 +79,36 @@ class Framebuffer(Resource):
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
 
-    def _let_go(self) -> None:
-        with self._connection.lock:
-            if self._closed or not self._in_kernel:
+    def _close_but_keep_on_screen(self) -> None:
+        with self._closing:
+            if not is_open(self) or not self._in_kernel:
                 return
             try:
-                self._connection.release(Ioctl.MODE_CLOSEFB, drm_mode_closefb(self.id), self)
+                self._file.release(Ioctl.MODE_CLOSEFB, drm_mode_closefb(self.id), self)
             except IoctlError as error:
                 if error.errno not in (errno.EINVAL, errno.ENOTTY):
                     raise
                 raise UnsupportedError("keep_on_screen needs Linux 6.8 or later") from None
             self._in_kernel = False
-        self._close()
-
-    def _is_all_of_a_dumb_buffer(self) -> bool:
-        first = self.buffers[0]
-        return (
-            isinstance(first, DumbBuffer)
-            and set(self.buffers) == {first}
-            and (first.width, first.height, first.format) == (self.width, self.height, self.format)
-            and (first._pitches, first._offsets) == (self.pitches, self.offsets)
-        )
-
-    @property
-    def _surface(self) -> Surface:
-        self._check_open()
-        first = self.buffers[0]
-        if not isinstance(first, DumbBuffer) or not self._is_all_of_a_dumb_buffer():
-            raise UnsupportedError(f"{self!r} is not one whole dumb buffer: draw into its buffers")
-        first._check_open()
-        return first._surface
-
-    def _readable_surface(self) -> Surface:
-        self._check_open()
-        if self._is_all_of_a_dumb_buffer() and not self.buffers[0]._closed:
-            return self._surface
-        if self.modifier or len({buffer.handle for buffer in self.buffers}) > 1:
-            raise UnsupportedError(f"cannot read {self!r}: it is tiled, or in several buffers")
-        try:
-            memory = self.buffers[0]._map()
-        except OSError as error:
-            raise UnsupportedError(f"cannot read {self!r}: {error}") from None
-        return Surface(memory, self.format, self.width, self.height, self.pitches, self.offsets)
+        close_resource(self)
 
     @property
     def pixels(self) -> NDArray[Any]:
         """As `Frame.pixels`. Raises `UnsupportedError` unless it is made of a dumb buffer."""
-        return self._surface.pixels
+        return surface_of(self).pixels
 
     @property
     def planes(self) -> tuple[NDArray[Any], ...]:
         """A view of each plane, such as Y and UV for NV12. Raises as `pixels`."""
-        return self._surface.planes
+        return surface_of(self).planes
 
     def fill(self, color: Sequence[int], rect: Sequence[int] | None = None) -> None:
         """As `Frame.fill`."""
-        self._surface.fill(color, rect)
+        surface_of(self).fill(color, rect)
 
     def blit(self, image: Image, at: Sequence[int] = (0, 0), *, order: str | None = None) -> None:
         """As `Frame.blit`."""
-        self._surface.blit(image, at, order=order)
+        surface_of(self).blit(image, at, order=order)
 
     async def mark_dirty(self, rects: Iterable[Sequence[int]] | None = None) -> None:
         """Tell the driver that parts of it, or all, were drawn while it was on screen.
@@ -140,39 +116,81 @@ class Framebuffer(Resource):
         USB, SPI and virtual displays show such drawing only then. Others need nothing.
         Raises `InvalidArgumentError` unless each rectangle is (x, y, width, height).
         """
-        self._check_open()
+        check_open(self)
         clipped = [] if rects is None else clip_rects(rects, self.width, self.height)
-        await self._connection.dispatcher.in_thread(lambda: self._mark_dirty(clipped))
-
-    def _mark_dirty(self, rects: Sequence[Rect]) -> bool:
-        """Return whether the driver cares."""
-        if len(rects) > drm.MODE_FB_DIRTY_MAX_CLIPS:
-            rects = ()
-        clips = (drm_clip_rect * len(rects))(
-            *(drm_clip_rect(x, y, x + w, y + h) for x, y, w, h in rects)
-        )
-        address = ctypes.addressof(clips) if rects else 0
-        dirty = drm_mode_fb_dirty_cmd(self.id, num_clips=len(rects), clips_ptr=address)
-        try:
-            self._connection.call(Ioctl.MODE_DIRTYFB, dirty, self)
-        except IoctlError as error:
-            if error.errno != errno.ENOSYS:
-                raise
-            return False
-        return True
+        await self._file.dispatcher.in_thread(lambda: send_dirty(self, clipped))
 
     def _release(self) -> None:
         try:
-            if self._in_kernel:
-                self._connection.release(Ioctl.MODE_RMFB, ctypes.c_uint(self.id), self)
+            with self._closing:
+                if self._in_kernel:
+                    self._file.release(Ioctl.MODE_RMFB, ctypes.c_uint(self.id), self)
         finally:
             for buffer in self.buffers:
-                buffer._drop()
-            if self._owns_buffers:
-                self.buffers[0]._close()
+                self._file.gem_handles.drop(buffer.handle)
+            if self._owned_buffer is not None:
+                self._owned_buffer.close()
 
     def __repr__(self) -> str:
         return f"<Framebuffer {self.id} {self.width}x{self.height} {self.format}>"
+
+
+def owned_buffer(framebuffer: Framebuffer) -> Buffer | None:
+    """The buffer that was made for it, and closes with it."""
+    return framebuffer._owned_buffer
+
+
+def _whole_dumb_buffer(framebuffer: Framebuffer) -> DumbBuffer | None:
+    first = framebuffer.buffers[0]
+    if not isinstance(first, DumbBuffer) or set(framebuffer.buffers) != {first}:
+        return None
+    shape = framebuffer.width, framebuffer.height, framebuffer.format
+    same_layout = dumb_layout(first) == (framebuffer.pitches, framebuffer.offsets)
+    return first if same_layout and (first.width, first.height, first.format) == shape else None
+
+
+def surface_of(framebuffer: Framebuffer) -> Surface:
+    """Its pixels, to draw into."""
+    check_open(framebuffer)
+    buffer = owned_buffer(framebuffer) or _whole_dumb_buffer(framebuffer)
+    if not isinstance(buffer, DumbBuffer):
+        raise UnsupportedError(
+            f"{framebuffer!r} is not one whole dumb buffer: draw into its buffers"
+        )
+    return dumb_surface(buffer)
+
+
+def readable_surface(framebuffer: Framebuffer) -> Surface:
+    """Its pixels, to read. Unlike `surface_of`, this also takes a linear dma-buf."""
+    check_open(framebuffer)
+    if (buffer := _whole_dumb_buffer(framebuffer)) and is_open(buffer):
+        return dumb_surface(buffer)
+    if framebuffer.modifier or len({each.handle for each in framebuffer.buffers}) > 1:
+        raise UnsupportedError(f"cannot read {framebuffer!r}: it is tiled, or in several buffers")
+    try:
+        memory = map_for_reading(framebuffer.buffers[0])
+    except OSError as error:
+        raise UnsupportedError(f"cannot read {framebuffer!r}: {error}") from None
+    shape = framebuffer.format, framebuffer.width, framebuffer.height
+    return Surface(memory, *shape, framebuffer.pitches, framebuffer.offsets)
+
+
+def send_dirty(framebuffer: Framebuffer, rects: Sequence[Rect]) -> bool:
+    """Return whether the driver has a use for it. This can sleep in the kernel."""
+    if len(rects) > drm.MODE_FB_DIRTY_MAX_CLIPS:
+        rects = ()
+    clips = (drm_clip_rect * len(rects))(
+        *(drm_clip_rect(x, y, x + w, y + h) for x, y, w, h in rects)
+    )
+    address = ctypes.addressof(clips) if rects else 0
+    dirty = drm_mode_fb_dirty_cmd(framebuffer.id, num_clips=len(rects), clips_ptr=address)
+    try:
+        file_of(framebuffer).call(Ioctl.MODE_DIRTYFB, dirty, framebuffer)
+    except IoctlError as error:
+        if error.errno != errno.ENOSYS:
+            raise
+        return False
+    return True
 
 
 def clip_rects(rects: Iterable[Sequence[int]], width: int, height: int) -> list[Rect]:
@@ -182,7 +200,7 @@ def clip_rects(rects: Iterable[Sequence[int]], width: int, height: int) -> list[
 
 
 def _add(
-    connection: Connection,
+    file: DrmFile,
     request: Ioctl,
     argument: object,
     buffers: Sequence[Buffer],
@@ -190,34 +208,32 @@ def _add(
 ) -> None:
     subject = f"a {info.width}x{info.height} {info.format} framebuffer"
     try:
-        connection.call(request, argument, subject)
+        file.call(request, argument, subject)
     except IoctlError as error:
         refused = error.errno in (errno.EINVAL, errno.ENOENT)
-        if refused and (fault := find_fault(connection, buffers, info)):
+        if refused and (fault := find_fault(file, buffers, info)):
             raise because(error, fault) from None
         raise
 
 
 def add_framebuffer(
-    connection: Connection, buffers: Sequence[Buffer], info: FramebufferInfo
+    file: DrmFile, buffers: Sequence[Buffer], info: FramebufferInfo, owns_buffer: bool = False
 ) -> Framebuffer:
     buffers = [*buffers] * (len(info.pitches) // len(buffers))
     add = drm_mode_fb_cmd2(0, info.width, info.height, info.format.fourcc)
     add.flags = drm.MODE_FB_INTERLACED if info.interlaced else 0
-    # A driver that knows no modifiers refuses even the linear one, which is all that it has.
-    if info.modifier or (info.modifier == 0 and connection.capability("ADDFB2_MODIFIERS")):
+    # A driver without modifiers refuses the flag even for a linear buffer, so leave it out.
+    if info.modifier or (info.modifier == 0 and file.capability("ADDFB2_MODIFIERS")):
         add.flags |= drm.MODE_FB_MODIFIERS
     for index, buffer in enumerate(buffers):
         add.handles[index] = buffer.handle
         add.pitches[index], add.offsets[index] = info.pitches[index], info.offsets[index]
         add.modifier[index] = info.modifier or 0
-    _add(connection, Ioctl.MODE_ADDFB2, add, buffers, info)
-    return Framebuffer(connection, add.fb_id, info, buffers)
+    _add(file, Ioctl.MODE_ADDFB2, add, buffers, info)
+    return Framebuffer(file, add.fb_id, info, buffers, owns_buffer)
 
 
-def add_legacy_framebuffer(
-    connection: Connection, buffer: DumbBuffer, depth: int, bpp: int
-) -> Framebuffer:
+def add_legacy_framebuffer(file: DrmFile, buffer: DumbBuffer, depth: int, bpp: int) -> Framebuffer:
     depth, bpp = integer(depth, "depth"), integer(bpp, "bpp")
     if (depth, bpp) not in LEGACY_FORMATS:
         raise InvalidArgumentError(
@@ -225,20 +241,16 @@ def add_legacy_framebuffer(
         )
     add = drm_mode_fb_cmd(0, buffer.width, buffer.height, buffer.pitch, bpp, depth, buffer.handle)
     info = legacy_info(add)
-    _add(connection, Ioctl.MODE_ADDFB, add, [buffer], info)
-    return Framebuffer(connection, add.fb_id, info, [buffer])
+    _add(file, Ioctl.MODE_ADDFB, add, [buffer], info)
+    return Framebuffer(file, add.fb_id, info, [buffer])
 
 
-def create_framebuffer(
-    connection: Connection, width: int, height: int, format: Format
-) -> Framebuffer:
+def create_framebuffer(file: DrmFile, width: int, height: int, format: Format) -> Framebuffer:
     """Make one with a dumb buffer of its own."""
-    buffer = DumbBuffer(connection, width, height, format)
-    info = FramebufferInfo(width, height, format, buffer._pitches, buffer._offsets)
+    buffer = DumbBuffer(file, width, height, format)
+    info = FramebufferInfo(width, height, format, *dumb_layout(buffer))
     try:
-        framebuffer = add_framebuffer(connection, [buffer], info)
+        return add_framebuffer(file, [buffer], info, owns_buffer=True)
     except BaseException:
         buffer.close()
         raise
-    framebuffer._owns_buffers = True
-    return framebuffer

@@ -2,37 +2,40 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InvalidArgumentError, UnsupportedError
 from ..uapi.ioctls import Ioctl
 from . import legacy
-
-if TYPE_CHECKING:
-    from .crtc import Crtc
+from .changes import UserChanges
+from .properties import KmsObject, ref_of, value_of
+from .queries import read_crtc
+from .resource import file_of
 
 Table = NDArray[np.uint16]
 
 _FULL = 0xFFFF
 
 
-def _has_lut(crtc: Crtc) -> bool:
-    return crtc._connection.atomic and "GAMMA_LUT" in crtc.properties
+def _has_lut(crtc: KmsObject) -> bool:
+    return file_of(crtc).atomic and "GAMMA_LUT" in crtc.properties
 
 
-def gamma_size(crtc: Crtc) -> int:
-    return int(crtc._value("GAMMA_LUT_SIZE", 0) if _has_lut(crtc) else crtc._read().gamma_size)
+def gamma_size(crtc: KmsObject) -> int:
+    if _has_lut(crtc):
+        return int(value_of(crtc, "GAMMA_LUT_SIZE", 0))
+    return int(read_crtc(file_of(crtc), crtc.id).gamma_size)
 
 
-def read_gamma(crtc: Crtc) -> Table | None:
+def read_gamma(crtc: KmsObject) -> Table | None:
     if "GAMMA_LUT" in crtc.properties:
         data = crtc.properties["GAMMA_LUT"].value
         return np.frombuffer(data, np.uint16).reshape(-1, 4)[:, :3].copy() if data else None
     if size := gamma_size(crtc):
-        return legacy.transfer_gamma(crtc, Ioctl.MODE_GETGAMMA, np.zeros((size, 3), np.uint16))
+        return legacy.transfer_gamma(
+            file_of(crtc), crtc.id, Ioctl.MODE_GETGAMMA, np.zeros((size, 3), np.uint16)
+        )
     return None
 
 
@@ -57,7 +60,7 @@ def _fit(table: ArrayLike, size: int) -> Table:
     return fitted
 
 
-async def set_gamma(crtc: Crtc, table: ArrayLike | None) -> None:
+async def set_gamma(changes: UserChanges, crtc: KmsObject, table: ArrayLike | None) -> None:
     size = gamma_size(crtc)
     if not size:
         raise UnsupportedError(f"{crtc} has no gamma table")
@@ -66,6 +69,7 @@ async def set_gamma(crtc: Crtc, table: ArrayLike | None) -> None:
         entries = None if table is None else np.pad(fitted, ((0, 0), (0, 1)))
         await crtc.properties["GAMMA_LUT"].set(entries)
     else:
-        await crtc._connection.change(
-            [crtc], lambda: legacy.transfer_gamma(crtc, Ioctl.MODE_SETGAMMA, fitted)
+        await changes.apply(
+            [ref_of(crtc)],
+            lambda: legacy.transfer_gamma(file_of(crtc), crtc.id, Ioctl.MODE_SETGAMMA, fitted),
         )

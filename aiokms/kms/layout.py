@@ -5,19 +5,17 @@ from __future__ import annotations
 import errno
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ..errors import InvalidArgumentError, IoctlError
 from ..pixels import Format
 from ..pixels.layout import check_layout
 from ..uapi import constants as drm
 from ..uapi.ioctls import Ioctl
-from ..uapi.structs import drm_gem_close, drm_mode_fb_cmd, drm_mode_fb_cmd2
-from .buffer import Buffer, DumbBuffer
+from ..uapi.structs import drm_mode_fb_cmd, drm_mode_fb_cmd2
+from .buffer import Buffer, DumbBuffer, dumb_layout
 from .checks import integer, listed
-
-if TYPE_CHECKING:
-    from .connection import Connection
+from .file import DrmFile
+from .queries import read_plane_formats, read_plane_modifiers
 
 LEGACY_FORMATS = {  # by depth and bits per pixel
     (8, 8): "C8",
@@ -63,7 +61,8 @@ def lay_out(
         height = dumb[0].height if height is None else height
         format = dumb[0].format if format is None else format
         if pitches is None and len(dumb) == 1:
-            pitches, offsets = dumb[0]._pitches, offsets or dumb[0]._offsets
+            pitches, own_offsets = dumb_layout(dumb[0])
+            offsets = offsets or own_offsets
         elif pitches is None:
             pitches = [each.pitch for each in dumb]
     if width is None or height is None or format is None or pitches is None:
@@ -77,7 +76,7 @@ def lay_out(
             "each of one to four planes needs a pitch, an offset and a buffer (or one for all), "
             f"not {planes} pitches, {len(offsets)} offsets and {len(buffers)} buffers"
         )
-    implicit = modifier is None or modifier == drm.FORMAT_MOD_INVALID  # As GBM says "none".
+    implicit = modifier is None or modifier == drm.FORMAT_MOD_INVALID  # GBM's value for none.
     return FramebufferInfo(
         integer(width, "width", 1),
         integer(height, "height", 1),
@@ -89,19 +88,19 @@ def lay_out(
     )
 
 
-def find_fault(
-    connection: Connection, buffers: Sequence[Buffer], info: FramebufferInfo
-) -> str | None:
+def find_fault(file: DrmFile, buffers: Sequence[Buffer], info: FramebufferInfo) -> str | None:
     """Say why the kernel refuses this framebuffer, where that can be told from outside."""
-    formats = dict.fromkeys(each for plane in connection.planes for each in plane.formats)
+    planes = file.list_planes()
+    formats = dict.fromkeys(each for id in planes for each in read_plane_formats(file, id))
     if info.format not in formats:
         return f"no plane of this card shows {info.format}, only {', '.join(formats)}"
-    limits = connection.list_objects()[0]
+    limits = file.list_objects().info
     least, most = (limits.min_width, limits.min_height), (limits.max_width, limits.max_height)
     if not (least[0] <= info.width <= most[0] and least[1] <= info.height <= most[1]):
         return "this card takes sizes from {}x{} to {}x{}".format(*least, *most)
     if info.modifier:
-        if not any(info.modifier in p.modifiers.get(info.format, ()) for p in connection.planes):
+        offered = (read_plane_modifiers(file, id).get(info.format, ()) for id in planes)
+        if not any(info.modifier in each for each in offered):
             return f"no plane of this card shows {info.format} with modifier {info.modifier:#x}"
     elif info.format.bits_per_pixel:
         size = max(buffer.size for buffer in buffers)
@@ -117,16 +116,16 @@ def legacy_info(reply: drm_mode_fb_cmd) -> FramebufferInfo:
     return FramebufferInfo(reply.width, reply.height, format, (reply.pitch,), (0,))
 
 
-def describe_framebuffer(connection: Connection, id: int) -> FramebufferInfo:
+def describe_framebuffer(file: DrmFile, id: int) -> FramebufferInfo:
     subject = f"framebuffer {id}"
     reply = drm_mode_fb_cmd2(id)
     try:
-        connection.call(Ioctl.MODE_GETFB2, reply, subject)
+        file.call(Ioctl.MODE_GETFB2, reply, subject)
     except IoctlError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTTY):  # Before Linux 5.7.
             raise
         old_reply = drm_mode_fb_cmd(id)
-        connection.call(Ioctl.MODE_GETFB, old_reply, subject)
+        file.call(Ioctl.MODE_GETFB, old_reply, subject)
         handles, info = [old_reply.handle], legacy_info(old_reply)
     else:
         count = sum(map(bool, reply.pitches))
@@ -140,7 +139,7 @@ def describe_framebuffer(connection: Connection, id: int) -> FramebufferInfo:
             reply.modifier[0] if reply.flags & drm.MODE_FB_MODIFIERS else None,
             bool(reply.flags & drm.MODE_FB_INTERLACED),
         )
-    # The kernel made new handles for the asking, which would keep the memory for good.
+    # The query opened new handles. Left open, they would keep the memory from being freed.
     for handle in set(handles) - {0}:
-        connection.release(Ioctl.GEM_CLOSE, drm_gem_close(handle), subject)
+        file.close_gem_handle(handle)
     return info

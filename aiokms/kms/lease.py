@@ -5,19 +5,16 @@ from __future__ import annotations
 import ctypes
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from ..errors import InvalidArgumentError
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_mode_create_lease, drm_mode_revoke_lease
-from .connector import Connector
-from .crtc import Crtc
+from .claims import Claims
+from .file import DrmFile
+from .objects import Connector, Crtc
 from .plane import Plane
 from .properties import KmsObject
-from .resource import QuickResource
-
-if TYPE_CHECKING:
-    from .connection import Connection
+from .resource import QuickResource, check_open
 
 
 class Lease(QuickResource):
@@ -26,36 +23,36 @@ class Lease(QuickResource):
     `close` revokes it, which raises `NotMasterError` unless we are master.
     """
 
-    def __init__(self, connection: Connection, objects: Sequence[KmsObject]) -> None:
+    def __init__(self, file: DrmFile, claims: Claims, objects: Sequence[KmsObject]) -> None:
         subject = ", ".join(map(str, objects)) or "nothing"
         if {type(each) for each in objects} != {Connector, Crtc, Plane}:
             raise InvalidArgumentError(
                 f"a lease is of connectors, CRTCs and planes, at least one of each, not {subject}"
             )
-        if taken := connection.reserved.intersection(objects):
-            raise InvalidArgumentError(
-                f"cannot lease {', '.join(map(str, taken))}: in use by a presenter or a lease"
-            )
+        claims.reserve(self, objects, "lease")
         ids = (ctypes.c_uint32 * len(objects))(*(each.id for each in objects))
         create = drm_mode_create_lease(ctypes.addressof(ids), len(ids), os.O_CLOEXEC)
-        connection.call(Ioctl.MODE_CREATE_LEASE, create, subject)
+        try:
+            file.call(Ioctl.MODE_CREATE_LEASE, create, subject)
+        except BaseException:
+            claims.release(self)
+            raise
         self.id: int = create.lessee_id
         self.objects = tuple(objects)
         self._fd: int = create.fd
-        connection.reserved.update(objects)
-        connection.changed_by_user = True  # The lessee may end with its display in any state.
-        super().__init__(connection)
+        self._claims = claims
+        super().__init__(file)
 
     def fileno(self) -> int:
         """The lessee's fd. Raises `ClosedError` once the lease is revoked."""
-        self._check_open()
+        check_open(self)
         return self._fd
 
     def _release(self) -> None:
         try:
-            self._connection.release(Ioctl.MODE_REVOKE_LEASE, drm_mode_revoke_lease(self.id), self)
+            self._file.release(Ioctl.MODE_REVOKE_LEASE, drm_mode_revoke_lease(self.id), self)
         finally:
-            self._connection.reserved.difference_update(self.objects)
+            self._claims.release(self)
             os.close(self._fd)
 
     def __repr__(self) -> str:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import errno
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
-from ..errors import IoctlError, NotMasterError
+from ..errors import IoctlError, KmsError, NotMasterError
+from ..events.subscription import Broadcast
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_auth
+from .changes import Change
 from .checks import because
-
-if TYPE_CHECKING:
-    from .connection import Connection
+from .file import DrmFile
 
 _NOT_OURS = (
     "only root may do that, or the process that opened the card while nobody else was master. "
@@ -21,23 +20,25 @@ _NOT_OURS = (
 _LESSEE = "a lessee is master for just as long as its lessor is"
 
 
-class Mastership:
-    """Use it on the loop: without root, Linux 6.1 obeys only the thread that opened the file."""
+class Master:
+    """Use it on the loop: without root, Linux 6.1 obeys only the thread that opened the file.
 
-    def __init__(self, connection: Connection, borrowed: bool) -> None:
-        self._connection = connection
-        self._path = connection.dispatcher.card.path
+    Whatever follows the seat, such as a `Console`, calls only `suspend` and `resume`.
+    """
+
+    def __init__(self, file: DrmFile, changes: Broadcast[Change], borrowed: bool) -> None:
+        self._file = file
+        self._path = file.path
+        self._changes = changes
         self.borrowed = borrowed
         """Whether someone else opened the file, and so decides when it is master."""
-        self.given_up = False
-        """Whether it was dropped on purpose, and must not be taken back unasked."""
-        self.takes = 0
-        """Counts the calls of `take`. Before each, another program may have had the display."""
+        self.suspended = False
+        """Whether it was given up on purpose, and so must not be taken back until `resume`."""
 
     def held(self) -> bool:
-        # No ioctl just tells. This one is for masters only, and does nothing with a magic of 0.
+        # No ioctl reports this. AUTH_MAGIC needs master, and has no effect with a magic of 0.
         try:
-            self._connection.call(Ioctl.AUTH_MAGIC, drm_auth(), self._path)
+            self._file.call(Ioctl.AUTH_MAGIC, drm_auth(), self._path)
         except NotMasterError:
             return False
         except IoctlError as error:
@@ -47,23 +48,40 @@ class Mastership:
 
     def claim(self) -> bool:
         """Return whether we are master, after taking it if it is free and ours to take."""
-        if self.given_up:
+        if self.suspended:
             return False
         if not self.held() and not self.borrowed:
             with suppress(NotMasterError):
-                self._connection.call(Ioctl.SET_MASTER, 0, self._path)
+                self._file.call(Ioctl.SET_MASTER, 0, self._path)
         return self.held()
 
-    def take(self) -> None:
-        if not self.held():  # For a file of logind's, the kernel refuses the call even then.
-            self._switch(Ioctl.SET_MASTER)
-        self.given_up, self.takes = False, self.takes + 1
-        self._connection.changes.publish(None)
+    async def suspend(self) -> None:
+        """Tell presenters to stop at once, and drop master when the pending commits are done.
 
-    def give_up(self) -> None:
-        """Tell presenters to stop, ahead of `drop`."""
-        self.given_up = True
-        self._connection.changes.publish(None)
+        It does not fail: on a file from logind, or on a lost card, there is nothing to drop.
+        """
+        self._publish_loss()
+        with suppress(KmsError):
+            crtcs = list(self._file.vblank_sources.values())
+            await self._file.commits.run_blocking(crtcs, lambda: None)
+            if self.suspended:  # `resume` may have been called during the wait.
+                self.drop()
+
+    def suspend_now(self) -> None:
+        """As `suspend`, without the wait. If the kernel refuses, it raises and nothing changes."""
+        self.drop()
+        self._publish_loss()
+
+    def resume(self) -> None:
+        """Become master, and tell presenters. Raises `NotMasterError` while another program is."""
+        if not self.held():  # On a file from logind, SET_MASTER fails even if it is master.
+            self._switch(Ioctl.SET_MASTER)
+        self.suspended = False
+        self._changes.publish(Change.MASTER_REGAINED)
+
+    def _publish_loss(self) -> None:
+        self.suspended = True
+        self._changes.publish(Change.MASTER_LOST)
 
     def drop(self) -> None:
         if self.held():
@@ -71,7 +89,7 @@ class Mastership:
 
     def _switch(self, request: Ioctl) -> None:
         try:
-            self._connection.call(request, 0, self._path)
+            self._file.call(request, 0, self._path)
         except IoctlError as error:
             if error.errno == errno.EACCES:
                 raise because(error, _NOT_OURS) from None

@@ -2,44 +2,27 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from ..errors import InvalidArgumentError
 from ..pixels import Format, Rect
 from ..pixels.rect import check_rect, integers
 from ..uapi import constants as drm
-from ..uapi.ioctls import Ioctl
-from ..uapi.structs import drm_format_modifier, drm_format_modifier_blob, drm_mode_get_plane
 from . import legacy
 from .checks import pair
 from .framebuffer import Framebuffer
-from .ids import FramebufferId, PlaneId
-from .properties import KmsObject
+from .ids import FramebufferId, ObjectRef, PlaneId
+from .objects import Crtc, Siblings, TableEntry
+from .properties import (
+    ref_of,
+    value_of,
+)
+from .queries import read_plane, read_plane_formats, read_plane_modifiers
 from .resource import own
 
-if TYPE_CHECKING:
-    from .connection import Connection
-    from .crtc import Crtc
-
 PlaneType = Literal["primary", "overlay", "cursor"]
-
-
-def parse_in_formats(blob: bytes) -> dict[Format, tuple[int, ...]]:
-    header = drm_format_modifier_blob.from_buffer_copy(blob)
-    codes = (ctypes.c_uint32 * header.count_formats).from_buffer_copy(blob, header.formats_offset)
-    entries = (drm_format_modifier * header.count_modifiers).from_buffer_copy(
-        blob, header.modifiers_offset
-    )
-    # Each entry has a bit for each of 64 formats, starting at its offset.
-    return {
-        Format.parse(code): tuple(
-            entry.modifier for entry in entries if entry.formats << entry.offset >> index & 1
-        )
-        for index, code in enumerate(codes)
-    }
 
 
 def placement(
@@ -55,58 +38,48 @@ def placement(
     return (x, y, w, h), (*pair(given[:2], "the destination"), *size)
 
 
-class Plane(KmsObject):
+class Plane(TableEntry):
     """Shows a part of a framebuffer at a place on a CRTC."""
 
     _object_type = drm.MODE_OBJECT_PLANE
     id: PlaneId
 
-    def __init__(self, connection: Connection, id: int) -> None:
-        super().__init__(connection)
+    def __init__(self, siblings: Siblings, id: int) -> None:
+        crtcs = siblings.crtcs_in(read_plane(siblings.file, id).possible_crtcs)
+        only_crtc_id = crtcs[0].id if len(crtcs) == 1 else 0
+        super().__init__(siblings, ObjectRef(self._object_type, id, f"plane {id}", only_crtc_id))
         self.id = PlaneId(id)
-
-    def _read(self) -> drm_mode_get_plane:
-        query = drm_mode_get_plane(self.id)
-        self._connection.call(Ioctl.MODE_GETPLANE, query, self)
-        return query
 
     @cached_property
     def type(self) -> PlaneType:
         """A primary plane holds the main picture; the others lie over it."""
         kinds: dict[str, PlaneType] = {"Primary": "primary", "Cursor": "cursor"}
-        return kinds.get(self._value("type"), "overlay")
+        return kinds.get(value_of(self, "type"), "overlay")
 
     @cached_property
     def formats(self) -> tuple[Format, ...]:
         """Those that it can show."""
-        (codes,) = self._connection.call_with_arrays(
-            Ioctl.MODE_GETPLANE,
-            drm_mode_get_plane(self.id),
-            self,
-            format_type_ptr=("count_format_types", ctypes.c_uint32),
-        )
-        return tuple(map(Format.parse, codes))
+        return read_plane_formats(self._file, self.id)
 
     @property
     def modifiers(self) -> Mapping[Format, tuple[int, ...]]:
         """The layouts of each format, from `IN_FORMATS`; 0 is linear. Empty if not told."""
-        blob = self._value("IN_FORMATS")
-        return parse_in_formats(blob) if blob else {}
+        return read_plane_modifiers(self._file, self.id)
 
     @property
     def possible_crtcs(self) -> tuple[Crtc, ...]:
         """Those that it can be shown on."""
-        return self._connection.crtcs_in(self._read().possible_crtcs)
+        return self._siblings.crtcs_in(read_plane(self._file, self.id).possible_crtcs)
 
     @property
     def crtc(self) -> Crtc | None:
         """The one that it is on now."""
-        return self._connection.crtc_or_none(self._read().crtc_id)
+        return self._siblings.crtc_or_none(read_plane(self._file, self.id).crtc_id)
 
     @property
     def framebuffer_id(self) -> FramebufferId | None:
         """What it shows, which may be another program's. See `Device.describe_framebuffer`."""
-        return FramebufferId(self._read().fb_id) or None
+        return FramebufferId(read_plane(self._file, self.id).fb_id) or None
 
     async def show(
         self,
@@ -120,18 +93,17 @@ class Plane(KmsObject):
 
         Raises `InvalidArgumentError`, `NotMasterError`, and `IoctlError` if the driver refuses.
         """
-        connection = self._connection
         if crtc not in self.possible_crtcs:
             possible = ", ".join(map(str, self.possible_crtcs))
             raise InvalidArgumentError(f"{self} works only on {possible}, not on {crtc!r}")
-        own(connection, framebuffer, Framebuffer, "framebuffer")
+        own(self._file, framebuffer, Framebuffer, "framebuffer")
         rects = placement(framebuffer, source, destination)
-        change = partial(legacy.set_plane, self, crtc.id, framebuffer.id, *rects)
-        await connection.change([self, crtc], change)
+        change = partial(legacy.set_plane, self._file, self.id, crtc.id, framebuffer.id, *rects)
+        await self._changes.apply([self._ref, ref_of(crtc)], change)
 
     async def disable(self) -> None:
         """Take it off the screen, with the legacy call. Raises as `show`."""
-        await self._connection.change([self], partial(legacy.set_plane, self))
+        await self._changes.apply([self._ref], partial(legacy.set_plane, self._file, self.id))
 
     def _details(self) -> str:
         crtc = self.crtc

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import ctypes
 import errno
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 from ..errors import InvalidArgumentError, IoctlError, not_found
 from ..uapi import constants as drm
 from ..uapi.ioctls import Ioctl
-from ..uapi.structs import drm_mode_obj_get_properties, drm_mode_obj_set_property
+from ..uapi.structs import drm_mode_obj_set_property
 from . import values
 from .blob import Blob
-from .resource import Handle
-from .values import Definition, Kind, Raw
-
-if TYPE_CHECKING:
-    from .connection import Connection
+from .changes import UserChanges
+from .definitions import Definition, Kind
+from .file import DrmFile
+from .ids import ObjectRef
+from .queries import read_raw_values
+from .resource import Handle, file_of
+from .values import Raw
 
 _MODESETTING = frozenset({"DPMS", "ACTIVE", "MODE_ID", "CRTC_ID"})
 
@@ -26,32 +27,19 @@ _MODESETTING = frozenset({"DPMS", "ACTIVE", "MODE_ID", "CRTC_ID"})
 class KmsObject(Handle):
     """A connector, encoder, CRTC or plane: a handle, whose attributes ask the kernel each time.
 
-    The kernel holds such a question back while a modeset or a probe is under way.
+    Such a read waits in the kernel while a modeset or a probe is under way.
     """
 
-    _object_type: ClassVar[int]
     id: int
 
-    def __init__(self, connection: Connection) -> None:
-        super().__init__(connection)
-        self.properties: Mapping[str, Property] = _Properties(self)
+    def __init__(self, file: DrmFile, changes: UserChanges, ref: ObjectRef) -> None:
+        super().__init__(file)
+        self._ref = ref
+        self.properties: Mapping[str, Property] = _Properties(self, changes)
         """By name, as the kernel spells it. An unknown name raises `NotFoundError`."""
 
-    def _read_values(self) -> dict[int, int]:
-        ids, raws = self._connection.call_with_arrays(
-            Ioctl.MODE_OBJ_GETPROPERTIES,
-            drm_mode_obj_get_properties(obj_id=self.id, obj_type=self._object_type),
-            self,
-            props_ptr=("count_props", ctypes.c_uint32),
-            prop_values_ptr=("count_props", ctypes.c_uint64),
-        )
-        return dict(zip(ids, raws, strict=True))
-
-    def _value(self, name: str, default: Any = None) -> Any:
-        return self.properties[name].value if name in self.properties else default
-
     def __str__(self) -> str:
-        return f"{type(self).__name__.lower().replace('crtc', 'CRTC')} {self.id}"
+        return self._ref.name
 
     def _details(self) -> str:
         raise NotImplementedError
@@ -83,7 +71,8 @@ class Property:
     | blob | `bytes` or `None`; a `Mode` for `MODE_ID` | a `Blob` or its id, or any buffer |
     """
 
-    def __init__(self, owner: KmsObject, definition: Definition) -> None:
+    def __init__(self, owner: KmsObject, definition: Definition, changes: UserChanges) -> None:
+        self._changes = changes
         self._owner = owner
         self._definition = definition
         self.id = definition.id
@@ -98,13 +87,13 @@ class Property:
         """The least and the greatest value of a range."""
         if self.kind not in ("range", "signed range"):
             return None
-        least, most = (self._decode(raw) for raw in self._definition.values or (0, 0))
+        least, most = (decode_value(self, raw) for raw in self._definition.values or (0, 0))
         return least, most
 
     @property
     def raw(self) -> int:
         """The current value, as the kernel's 64 bits."""
-        return self._owner._read_values()[self.id]
+        return raw_values_of(self._owner)[self.id]
 
     @property
     def value(self) -> Any:
@@ -112,27 +101,12 @@ class Property:
         raw = self.raw
         while True:
             try:
-                return self._decode(raw)
+                return decode_value(self, raw)
             except IoctlError as error:
                 # A blob may be replaced between the two reads.
                 stale, raw = raw, self.raw
                 if error.errno != errno.ENOENT or raw == stale:
                     raise
-
-    def _decode(self, raw: int) -> Any:
-        return values.decode(self._owner._connection, self._definition, raw)
-
-    def _encode(self, value: Any) -> Raw:
-        return values.encode(self._owner._connection, self._definition, value, str(self))
-
-    def _accept(self, value: Any) -> Raw:
-        """`_encode`, for a value from the user."""
-        if self.name.endswith("OUT_FENCE_PTR"):
-            raise InvalidArgumentError(
-                f"{self.name} takes an address, which the kernel writes to: use "
-                "commit(request, out_fences=True) or crtc.capture()"
-            )
-        return self._encode(value)
 
     async def set(self, value: Any) -> None:
         """Set this property alone, with the legacy call. To set several, use `AtomicRequest`.
@@ -140,19 +114,15 @@ class Property:
         Raises `InvalidArgumentError` for a wrong value or an immutable property, and `IoctlError`
         if the driver refuses.
         """
-        send = partial(self._send, self._accept(value))
-        await self._owner._connection.change([self._owner], send, modeset=self.name in _MODESETTING)
-
-    def _send(self, raw: Raw) -> None:
-        owner, connection = self._owner, self._owner._connection
-        if isinstance(raw, bytes):
-            with Blob(connection, raw) as blob:
-                self._send(blob.id)
-            return
-        change = drm_mode_obj_set_property(raw, self.id, owner.id, owner._object_type)
-        connection.call(Ioctl.MODE_OBJ_SETPROPERTY, change, self)
-        if self.name == "DPMS":
-            (connection.asleep.add if raw else connection.asleep.discard)(owner)
+        raw = encode_user_value(self, value)
+        asleep = self._changes.asleep
+        note_dpms = partial(asleep.add if raw else asleep.discard, self._owner)
+        await self._changes.apply(
+            [ref_of(self._owner)],
+            partial(send_property, self, raw),
+            modeset=self.name in _MODESETTING,
+            on_success=note_dpms if self.name == "DPMS" else None,
+        )
 
     def __str__(self) -> str:
         return f"{self.name} of {self._owner}"
@@ -174,16 +144,19 @@ class Property:
 
 
 class _Properties(Mapping[str, Property]):
-    def __init__(self, owner: KmsObject) -> None:
+    def __init__(self, owner: KmsObject, changes: UserChanges) -> None:
+        self._changes = changes
         self._owner = owner
         self._cache: dict[bool, dict[str, Property]] = {}
 
     def _all(self) -> dict[str, Property]:
-        owner, connection = self._owner, self._owner._connection
-        atomic = connection.atomic  # The kernel hides some properties from legacy clients.
+        owner, file = self._owner, file_of(self._owner)
+        atomic = file.atomic  # The kernel hides some properties from legacy clients.
         if atomic not in self._cache:
-            definitions = map(connection.definition, owner._read_values())
-            self._cache[atomic] = {each.name: Property(owner, each) for each in definitions}
+            definitions = map(file.definition, raw_values_of(owner))
+            self._cache[atomic] = {
+                each.name: Property(owner, each, self._changes) for each in definitions
+            }
         return self._cache[atomic]
 
     def __getitem__(self, name: str) -> Property:
@@ -202,3 +175,52 @@ class _Properties(Mapping[str, Property]):
 
     def __repr__(self) -> str:
         return "{" + ",\n ".join(map(repr, self.values())) + "}"
+
+
+def ref_of(obj: KmsObject) -> ObjectRef:
+    return obj._ref
+
+
+def owner_of(prop: Property) -> KmsObject:
+    return prop._owner
+
+
+def value_of(obj: KmsObject, name: str, default: Any = None) -> Any:
+    """Read a property that the object may lack."""
+    return obj.properties[name].value if name in obj.properties else default
+
+
+def raw_values_of(obj: KmsObject) -> dict[int, int]:
+    """Read the 64 bits of all its properties in one ioctl. The keys are property ids."""
+    return read_raw_values(file_of(obj), ref_of(obj))
+
+
+def decode_value(prop: Property, raw: int) -> Any:
+    file = file_of(owner_of(prop))
+    return values.decode(file, file.definition(prop.id), raw)
+
+
+def encode_value(prop: Property, value: Any) -> Raw:
+    file = file_of(owner_of(prop))
+    return values.encode(file, file.definition(prop.id), value, str(prop))
+
+
+def encode_user_value(prop: Property, value: Any) -> Raw:
+    """As `encode_value`, but refuse an address, with which a user could corrupt memory."""
+    if prop.name.endswith("OUT_FENCE_PTR"):
+        raise InvalidArgumentError(
+            f"{prop.name} takes an address, which the kernel writes to: use "
+            "commit(request, out_fences=True) or crtc.capture()"
+        )
+    return encode_value(prop, value)
+
+
+def send_property(prop: Property, raw: Raw) -> None:
+    """Set it with the legacy call, which can sleep in the kernel."""
+    file, owner = file_of(owner_of(prop)), ref_of(owner_of(prop))
+    if isinstance(raw, bytes):
+        with Blob(file, raw) as blob:
+            send_property(prop, blob.id)
+    else:
+        change = drm_mode_obj_set_property(raw, prop.id, owner.id, owner.type)
+        file.call(Ioctl.MODE_OBJ_SETPROPERTY, change, prop)

@@ -2,35 +2,25 @@
 
 from __future__ import annotations
 
-import ctypes
-import errno
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from ..errors import InvalidArgumentError, IoctlError, UnsupportedError
-from ..uapi import constants as drm
-from ..uapi.ioctls import Ioctl
-from ..uapi.structs import drm_mode_atomic
-from .blob import Blob
+from ..errors import InvalidArgumentError
+from .atomic import require_atomic
 from .checks import instance
 from .framebuffer import Framebuffer
+from .objects import Crtc
 from .plane import Plane, placement
-from .properties import KmsObject, Property, kms_object
-from .resource import Handle, own
+from .properties import (
+    KmsObject,
+    Property,
+    encode_user_value,
+    kms_object,
+    owner_of,
+)
+from .resource import Handle, check_open, file_of, own
+from .table import ObjectTable
 from .values import Raw
-
-if TYPE_CHECKING:
-    from .connection import Connection
-    from .crtc import Crtc
-
-Settings = Mapping[Property, Raw]
-
-REFUSALS = (errno.EINVAL, errno.ENOENT, errno.ENOSPC, errno.ERANGE, errno.E2BIG)
-"""What the kernel says of a state that it does not accept."""
-
-_ATOMIC = Ioctl.MODE_ATOMIC  # Looking up an enum's member is slow, for once a frame.
 
 
 class AtomicRequest:
@@ -49,13 +39,13 @@ class AtomicRequest:
         `InvalidArgumentError` for a wrong value or an immutable property, and `UnsupportedError`
         without atomic modesetting.
         """
-        require_atomic(kms_object(obj)._connection)
+        require_atomic(file_of(kms_object(obj)))
         prop = obj.properties[name]
         if name == "DPMS":
             raise InvalidArgumentError(
                 "DPMS is for the legacy API: set the CRTC's ACTIVE, or use connector.set_dpms()"
             )
-        self._values[prop] = value, prop._accept(value)
+        self._values[prop] = value, encode_user_value(prop, value)
         return self
 
     def place(
@@ -89,79 +79,28 @@ class AtomicRequest:
 
     __copy__ = copy
 
-    def _settings(self, connection: Connection) -> dict[Property, Raw]:
-        require_atomic(connection)
-        for prop, (value, _) in self._values.items():
-            own(connection, prop._owner, KmsObject, "the object")
-            if isinstance(value, Handle):
-                value._check_open()  # Its id may be another's by now.
-        settings = {prop: raw for prop, (_, raw) in self._values.items()}
-        for connector, crtc in connection.capturing.items():
-            # A CRTC cannot lose its mode with a connector on it, and this one is our doing.
-            if settings.get(crtc.properties["MODE_ID"]) == 0:
-                settings.setdefault(connector.properties["CRTC_ID"], 0)
-        return settings
-
     def __len__(self) -> int:
         return len(self._values)
 
     def __iter__(self) -> Iterator[tuple[KmsObject, str, Any]]:
-        return ((prop._owner, prop.name, value) for prop, (value, _) in self._values.items())
+        return ((owner_of(prop), prop.name, value) for prop, (value, _) in self._values.items())
 
     def __repr__(self) -> str:
         values = (f"{prop} = {value!r:.60}" for prop, (value, _) in self._values.items())
         return f"<AtomicRequest {', '.join(values) or 'empty'}>"
 
 
-def require_atomic(connection: Connection) -> None:
-    if not connection.atomic:
-        raise UnsupportedError(
-            "this needs atomic modesetting, which the driver lacks or atomic=False turned off"
-        )
-
-
-def settings_of(obj: KmsObject, values: Mapping[str, Any]) -> dict[Property, Raw]:
-    properties = {obj.properties[name]: value for name, value in values.items()}
-    return {prop: prop._encode(value) for prop, value in properties.items()}
-
-
-class Packed:
-    """A request as the kernel reads it, ready to be sent again and again."""
-
-    def __init__(self, connection: Connection, numbers: Mapping[Property, int], flags: int) -> None:
-        counts = Counter(prop._owner for prop in numbers)
-        ordered = [prop for owner in counts for prop in numbers if prop._owner is owner]
-        self._call = connection.call
-        self._subject = ", ".join(map(str, counts)) or "an empty request"
-        self._arrays: tuple[ctypes.Array[Any], ...] = (
-            (ctypes.c_uint32 * len(counts))(*(owner.id for owner in counts)),
-            (ctypes.c_uint32 * len(counts))(*counts.values()),
-            (ctypes.c_uint32 * len(ordered))(*(prop.id for prop in ordered)),
-            (ctypes.c_uint64 * len(ordered))(*(numbers[prop] for prop in ordered)),
-        )
-        addresses = (ctypes.addressof(each) for each in self._arrays)
-        self._atomic = drm_mode_atomic(flags, len(counts), *addresses)
-
-    def send(self, user_data: int) -> None:
-        self._atomic.user_data = user_data
-        self._call(_ATOMIC, self._atomic, self._subject)
-
-
-def send(connection: Connection, settings: Settings, flags: int, user_data: int = 0) -> None:
-    with ExitStack() as blobs:
-        numbers = {
-            prop: raw if isinstance(raw, int) else blobs.enter_context(Blob(connection, raw)).id
-            for prop, raw in settings.items()
-        }
-        Packed(connection, numbers, flags).send(user_data)
-
-
-def passes(connection: Connection, settings: Settings, allow_modeset: bool) -> bool:
-    flags = drm.MODE_ATOMIC_TEST_ONLY | drm.MODE_ATOMIC_ALLOW_MODESET * allow_modeset
-    try:
-        send(connection, settings, flags)
-    except IoctlError as error:
-        if error.errno not in REFUSALS:
-            raise
-        return False
-    return True
+def settings_in(request: AtomicRequest, table: ObjectTable) -> dict[Property, Raw]:
+    """Check that a request is for this device, and return what to send."""
+    require_atomic(table.file)
+    settings = {}
+    for prop, (value, raw) in request._values.items():
+        own(table.file, owner_of(prop), KmsObject, "the object")
+        if isinstance(value, Handle):
+            check_open(value)  # The id of a closed one may have been reused.
+        settings[prop] = raw
+    for connector, crtc in table.writeback.attached.items():
+        # A CRTC cannot lose its mode with a connector on it. The user did not attach this one.
+        if settings.get(crtc.properties["MODE_ID"]) == 0:
+            settings.setdefault(connector.properties["CRTC_ID"], 0)
+    return settings

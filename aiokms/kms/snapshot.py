@@ -2,42 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import DeviceLostError, IoctlError, NotMasterError
 from ..events.tasks import log
 from ..uapi import constants as drm
 from ..uapi.ioctls import Ioctl
 from . import legacy
+from .atomic import send, settings_of
 from .blob import read_blob
-from .connector import Connector
-from .crtc import Crtc
 from .gamma import read_gamma
 from .mode import decode_mode
+from .objects import Connector, Crtc
 from .plane import Plane
-from .properties import KmsObject, Property
-from .request import send, settings_of
+from .properties import (
+    KmsObject,
+    Property,
+    raw_values_of,
+    send_property,
+)
+from .queries import read_crtc
+from .resource import file_of
+from .table import ObjectTable, table_of
 from .values import Raw
 
-if TYPE_CHECKING:
-    from .connection import Connection
-
-# These are events, or the driver's to change, or have a call of their own.
+# These are not restored: they describe one commit, or the driver sets them, or ACTIVE does.
 _NOT_STATE = frozenset({"DPMS", "FB_DAMAGE_CLIPS", "link-status", "Content Protection"})
 _ROUTING = frozenset({"ACTIVE", "MODE_ID", "CRTC_ID", "FB_ID"})
 PLANE_OFF = {"CRTC_ID": None, "FB_ID": None}
 
 
-def _users(connection: Connection) -> list[Connector | Plane]:
-    return [*connection.connectors, *connection.writeback_connectors, *connection.planes]
+def _users(table: ObjectTable) -> list[Connector | Plane]:
+    return [*table.connectors, *table.writeback_connectors, *table.planes]
 
 
 def detach_all(crtc: Crtc) -> dict[Property, Raw]:
     """The settings that take every connector and plane off a CRTC."""
     settings: dict[Property, Raw] = {}
-    for user in _users(crtc._connection):
+    for user in _users(table_of(crtc)):
         if user.crtc is crtc:
             settings |= settings_of(user, PLANE_OFF if isinstance(user, Plane) else {"CRTC_ID": 0})
     return settings
@@ -45,34 +49,34 @@ def detach_all(crtc: Crtc) -> dict[Property, Raw]:
 
 def switch_off(crtc: Crtc) -> None:
     # Only the legacy call can take off a dock's connector that is no longer listed.
-    if crtc._connection.atomic and crtc.connectors:
+    if file_of(crtc).atomic and crtc.connectors:
         off = detach_all(crtc) | settings_of(crtc, {"ACTIVE": False, "MODE_ID": None})
-        send(crtc._connection, off, drm.MODE_ATOMIC_ALLOW_MODESET)
+        send(file_of(crtc), off, drm.MODE_ATOMIC_ALLOW_MODESET)
     else:
         clear_planes(crtc)
-        legacy.set_crtc(crtc, None)
+        legacy.set_crtc(file_of(crtc), crtc.id, None)
 
 
 def clear_planes(crtc: Crtc) -> None:
-    for plane in crtc._connection.planes:
+    for plane in table_of(crtc).planes:
         if plane.type != "primary" and plane.crtc is crtc:
-            legacy.set_plane(plane)
+            legacy.set_plane(file_of(plane), plane.id)
 
 
 def _remember(obj: KmsObject) -> dict[Property, Raw]:
     settings: dict[Property, Raw] = {}
-    raws = obj._read_values()
+    raws = raw_values_of(obj)
     for name, prop in obj.properties.items():
         if name not in _NOT_STATE and not prop.immutable:
-            # A blob's id dies with its last use, so its content is kept.
+            # The kernel frees a blob once no property uses it, so keep its bytes and not its id.
             raw = raws[prop.id]
             is_blob = prop.kind == "blob" and raw
-            settings[prop] = read_blob(obj._connection, raw) if is_blob else raw
+            settings[prop] = read_blob(file_of(obj), raw) if is_blob else raw
     return settings
 
 
 def _undo(obj: KmsObject, remembered: Mapping[Property, Raw]) -> dict[Property, Raw]:
-    """What has changed, with the routing. A driver need not accept all that it reports."""
+    """Only the routing and what has changed, since a driver may refuse values that it reports."""
     now = _remember(obj)
     return {p: raw for p, raw in remembered.items() if p.name in _ROUTING or raw != now.get(p)}
 
@@ -80,30 +84,30 @@ def _undo(obj: KmsObject, remembered: Mapping[Property, Raw]) -> dict[Property, 
 class Snapshot:
     """The state of some CRTCs. Taking it and restoring it can both sleep in the kernel."""
 
-    def __init__(self, connection: Connection, crtcs: Sequence[Crtc]) -> None:
+    def __init__(self, table: ObjectTable, crtcs: Sequence[Crtc]) -> None:
         self.crtcs = crtcs
-        self._connection = connection
-        self._users = {user: crtc for user in _users(connection) if (crtc := user.crtc) in crtcs}
-        idle = [each for each in _users(connection) if each.crtc is None]
+        self._table = table
+        self._users = {user: crtc for user in _users(table) if (crtc := user.crtc) in crtcs}
+        idle = [each for each in _users(table) if each.crtc is None]
         self._settings = {obj: _remember(obj) for obj in [*crtcs, *self._users, *idle]}
-        self._foreign: set[KmsObject] = set()
         self._legacy: dict[Crtc, Any] = {}
-        if not connection.atomic:
-            self._legacy = {crtc: (crtc._read(), read_gamma(crtc)) for crtc in crtcs}
+        if not table.file.atomic:
+            self._legacy = {
+                crtc: (read_crtc(table.file, crtc.id), read_gamma(crtc)) for crtc in crtcs
+            }
 
-    def restore(self, ours: Iterable[KmsObject] = ()) -> None:
-        """Do what can be done. A CRTC whose old picture or display is gone is switched off.
+    def restore(self, foreign: Set[KmsObject] = frozenset()) -> None:
+        """Put the state back. A CRTC whose old picture or display is gone is switched off.
 
-        Reserved objects are left alone, unless they are among `ours`.
+        The objects in `foreign`, which others have claimed, are left alone.
         """
-        self._foreign = self._connection.reserved.difference(ours)
-        with suppress(NotMasterError, DeviceLostError):  # Then it is not ours to restore.
+        with suppress(NotMasterError, DeviceLostError):  # The display is no longer ours.
             try:
-                restore = self._restore_atomic if self._connection.atomic else self._restore_legacy
+                restore = self._restore_atomic if self._table.file.atomic else self._restore_legacy
                 try:
-                    restore()
-                except IoctlError:  # A passing lack of memory must not leave the console blank.
-                    restore()
+                    restore(foreign)
+                except IoctlError:  # Try twice: a brief lack of memory must not blank the console.
+                    restore(foreign)
             except (NotMasterError, DeviceLostError):
                 raise
             except IoctlError as error:
@@ -112,39 +116,41 @@ class Snapshot:
                     with suppress(IoctlError):
                         switch_off(crtc)
 
-    def _is_free(self, obj: KmsObject) -> bool:
+    def _is_free(self, obj: KmsObject, foreign: Set[KmsObject]) -> bool:
         """Whether it has not gone to another presenter or a lease meanwhile."""
         crtc = obj.crtc if isinstance(obj, Connector | Plane) else obj
-        return obj not in self._foreign and (crtc is None or crtc in self.crtcs)
+        return obj not in foreign and (crtc is None or crtc in self.crtcs)
 
-    def _changes(self) -> dict[Property, Raw]:
-        present = {*self.crtcs, *_users(self._connection)}  # A dock's connectors may be gone.
+    def _changes(self, foreign: Set[KmsObject]) -> dict[Property, Raw]:
+        present = {*self.crtcs, *_users(self._table)}  # A dock's connectors may be gone.
         changes: dict[Property, Raw] = {}
         for obj, remembered in self._settings.items():
-            if obj in present and self._is_free(obj):
+            if obj in present and self._is_free(obj, foreign):
                 changes |= _undo(obj, remembered)
         return changes
 
-    def _restore_atomic(self) -> None:
+    def _restore_atomic(self, foreign: Set[KmsObject]) -> None:
         settings: dict[Property, Raw] = {}
         for crtc in self.crtcs:
             settings |= detach_all(crtc)
-        send(self._connection, settings | self._changes(), drm.MODE_ATOMIC_ALLOW_MODESET)
+        send(self._table.file, settings | self._changes(foreign), drm.MODE_ATOMIC_ALLOW_MODESET)
 
-    def _restore_legacy(self) -> None:
-        for prop, raw in self._changes().items():
+    def _restore_legacy(self, foreign: Set[KmsObject]) -> None:
+        for prop, raw in self._changes(foreign).items():
             if prop.name not in _ROUTING:
-                with suppress(IoctlError):  # The picture matters more.
-                    prop._send(raw)
+                with suppress(IoctlError):  # One refused value must not stop the modeset.
+                    send_property(prop, raw)
         for crtc, (state, gamma) in self._legacy.items():
             users = [user for user, was_on in self._users.items() if was_on is crtc]
             clear_planes(crtc)
             if state.mode_valid:
-                connectors = [u for u in users if isinstance(u, Connector) and self._is_free(u)]
+                ids = [
+                    u.id for u in users if isinstance(u, Connector) and self._is_free(u, foreign)
+                ]
                 mode = decode_mode(state.mode)
-                legacy.set_crtc(crtc, mode, state.fb_id, connectors, (state.x, state.y))
+                legacy.set_crtc(file_of(crtc), crtc.id, mode, state.fb_id, ids, (state.x, state.y))
             else:
-                legacy.set_crtc(crtc, None)
+                legacy.set_crtc(file_of(crtc), crtc.id, None)
             if gamma is not None and "GAMMA_LUT" not in crtc.properties:
                 with suppress(IoctlError):  # Some drivers have a table, and no way to load it.
-                    legacy.transfer_gamma(crtc, Ioctl.MODE_SETGAMMA, gamma)
+                    legacy.transfer_gamma(file_of(crtc), crtc.id, Ioctl.MODE_SETGAMMA, gamma)

@@ -94,7 +94,7 @@ def _explaining(path: str) -> Iterator[None]:
 
 
 def _check_node(path: str) -> str:
-    """Look first: merely opening some other device, or a FIFO, can do things."""
+    """Check before opening, since opening another kind of device or a FIFO has side effects."""
     with _explaining(path):
         status = os.stat(path)
     if not _is_drm(status):
@@ -103,7 +103,7 @@ def _check_node(path: str) -> str:
 
 
 def open_node(path: str) -> Card:
-    """Call this on the loop. See `Mastership`, which needs the thread that opened the file."""
+    """Call this on the loop. Only the thread that opened a file may be able to use `Master`."""
     with _explaining(path):
         return KernelCard(os.open(path, os.O_RDWR), path)
 

@@ -27,9 +27,11 @@ class Ending:
         async def watch() -> None:
             with self._watching:
                 try:
-                    await Pending(waits)  # Nobody settles it, so it ends as the device does.
+                    await Pending(
+                        waits
+                    )  # This is never settled, so it raises when the device ends.
                 except SwitchedOffError:
-                    # A block that the error has reached gets time to clean up in peace.
+                    # If the error did reach the block, give it time to clean up uncancelled.
                     await anyio.sleep(_GRACE_SECONDS)
                     if not self._watching.cancel_called:
                         self._block.cancel()

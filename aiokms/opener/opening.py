@@ -7,8 +7,9 @@ from typing import Any
 
 from ..errors import ClosedError
 from ..events.tasks import Thread, enter
-from ..kms.connection import Connection
-from ..session.device import Device
+from ..kms.file import DrmFile
+from ..session.device import Device, parts_of
+from ..session.parts import DeviceParts
 from .cards import Where, open_card, open_node
 from .ending import Ending, is_switch_off
 
@@ -18,6 +19,7 @@ class Opening:
 
     def __init__(self, where: Where, atomic: bool) -> None:
         self._where, self._atomic = where, atomic
+        self._file: DrmFile | None = None
         self._device: Device | None = None
         self._ending: Ending | None = None
 
@@ -25,20 +27,20 @@ class Opening:
         found, borrowed = await Thread(lambda: open_card(self._where)).join()
         card = open_node(found) if isinstance(found, str) else found
         try:
-            connection = Connection(card, borrowed)
+            self._file = DrmFile(card)
         except BaseException:
             card.close()
             raise
-        self._device = Device(connection)
-        await connection.dispatcher.in_thread(lambda: connection.set_up(self._atomic))
+        parts = await DeviceParts.set_up(self._file, atomic=self._atomic, borrowed=borrowed)
+        self._device = Device(parts)
 
     async def _close(self) -> None:
-        device, self._device = self._device, None
-        if device is not None:
-            await device.aclose()
+        file, self._file, self._device = self._file, None, None
+        if file is not None:
+            await file.aclose()
 
     async def _enter(self) -> Device:
-        if self._device is not None:
+        if self._file is not None:
             raise ClosedError("this is already open: call open_device() again")
         await enter(self._open, self._close)
         assert self._device is not None
@@ -47,7 +49,7 @@ class Opening:
     async def __aenter__(self) -> Device:
         device = await self._enter()
         if device.path == "window":
-            self._ending = Ending(device._connection.dispatcher.waits)
+            self._ending = Ending(parts_of(device).dispatcher.waits)
         return device
 
     async def __aexit__(self, _: object, error: BaseException | None, __: object) -> bool | None:

@@ -13,7 +13,10 @@ from ..errors import ClosedError, InvalidArgumentError, UnsupportedError
 from ..events.types import FlipEvent
 from ..events.waits import copy_error
 from ..kms.checks import HasFileno, descriptor, integer
-from ..kms.framebuffer import Framebuffer, clip_rects
+from ..kms.framebuffer import (
+    Framebuffer,
+    clip_rects,
+)
 from ..kms.resource import own
 from ..pixels import Format, Image, Rect, Surface
 
@@ -209,7 +212,7 @@ class Frame:
             if sequence is not None:
                 raise InvalidArgumentError("give a sequence or a time, not both")
             due = self._pipeline.pacer.sequence_at(integer(time_ns, "time_ns", most=_MOST))
-        if fence is not None and not self._pipeline.connection.atomic:
+        if fence is not None and not self._pipeline.parts.file.atomic:
             raise UnsupportedError("fences need atomic modesetting")
         return Options(
             None if damage is None else clip_rects(damage, self.width, self.height),
@@ -220,7 +223,7 @@ class Frame:
         )
 
     def _check_external(self, framebuffer: Framebuffer) -> Framebuffer:
-        own(self._pipeline.connection, framebuffer, Framebuffer, "framebuffer")
+        own(self._pipeline.parts.file, framebuffer, Framebuffer, "framebuffer")
         mode = self._pipeline.scanout.output.mode
         if framebuffer.width < mode.width or framebuffer.height < mode.height:
             raise InvalidArgumentError(

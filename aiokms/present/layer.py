@@ -9,12 +9,12 @@ import numpy as np
 
 from ..errors import ClosedError, InvalidArgumentError
 from ..kms.checks import integer, pair
-from ..kms.connection import Connection
 from ..kms.framebuffer import Framebuffer
 from ..kms.resource import own
 from ..pixels import Image, Rect
 from ..pixels.rect import check_rect
 from ..pixels.source import Array, check_fraction, check_image
+from ..session.parts import DeviceParts
 
 T = TypeVar("T")
 
@@ -59,8 +59,8 @@ class Layer:
     """From 0, unseen, to 1."""
     visible = _Setting(True, bool)
 
-    def __init__(self, connection: Connection, changed: Callable[[], None], cursor: bool) -> None:
-        self._connection = connection
+    def __init__(self, parts: DeviceParts, changed: Callable[[], None], cursor: bool) -> None:
+        self._parts = parts
         self._changed = changed
         self._cursor = cursor
         self._removed = False
@@ -79,7 +79,7 @@ class Layer:
         """
         self._touch()
         if isinstance(picture, Framebuffer):
-            self._picture = own(self._connection, picture, Framebuffer, "the picture")
+            self._picture = own(self._parts.file, picture, Framebuffer, "the picture")
             return
         array, order = check_image(picture, order)
         if not array.size:

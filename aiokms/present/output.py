@@ -9,12 +9,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ..errors import InvalidArgumentError, NoDisplayError, NotFoundError, UnsupportedError
-from ..kms.connector import Connector, Display
-from ..kms.crtc import Crtc
+from ..kms.atomic import REFUSALS
+from ..kms.display import Display
 from ..kms.mode import Mode, find_mode
+from ..kms.objects import Connector, Crtc
 from ..kms.plane import Plane
-from ..kms.properties import KmsObject
-from ..kms.request import REFUSALS
+from ..kms.properties import KmsObject, value_of
+from ..kms.table import table_of
 from ..pixels import Format
 from ..session.hotplug import Displays, best_connector
 
@@ -75,7 +76,7 @@ class Chooser:
             crtc, plane = _choose_crtc(connector, displays, taken)
         rotation = self.wishes.rotation
         if rotation is None:
-            rotation = _PANEL_ROTATIONS.get(connector._value("panel orientation"), 0)
+            rotation = _PANEL_ROTATIONS.get(value_of(connector, "panel orientation"), 0)
         mode = _choose_mode(connector, display, self.wishes.mode, before)
         if before is not None and mode != before.mode:
             mode = self._step_down(mode, display, before.mode)
@@ -160,9 +161,9 @@ def _choose_mode(
 def _choose_crtc(
     connector: Connector, displays: Displays, taken: Collection[KmsObject]
 ) -> tuple[Crtc, Plane]:
-    connection = connector._connection
+    table = table_of(connector)
     rivals = [c for c, display in displays.items() if display.usable and c is not connector]
-    primaries = [each for each in connection.planes if each.type == "primary"]
+    primaries = [each for each in table.planes if each.type == "primary"]
 
     def cost(crtc: Crtc) -> tuple[bool, bool, int]:
         # Its own, else one that lights nothing, and then the one that others need least.
@@ -177,7 +178,7 @@ def _choose_crtc(
             own = primaries[crtc.index : crtc.index + 1]
             return crtc, min(planes, key=lambda each: (each.crtc is not crtc, each not in own))
     raise UnsupportedError(
-        f"no CRTC is free for {connector}: this card drives {len(connection.crtcs)} at most, and "
+        f"no CRTC is free for {connector}: this card drives {len(table.crtcs)} at most, and "
         "those that fit are in use by presenters or leases"
     )
 

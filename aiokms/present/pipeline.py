@@ -12,8 +12,10 @@ from ..events.commits import FlipEvents, KernelCommit
 from ..events.tasks import log
 from ..events.types import VblankEvent
 from ..events.waits import Signal, copy_error
-from ..kms.connection import Connection
 from ..kms.framebuffer import Framebuffer
+from ..kms.objects import vblank_source
+from ..kms.resource import check_open
+from ..session.parts import DeviceParts
 from .frame import PLAIN, Frame, Options
 from .pacing import Pacer
 from .scanout import Placement, Scanout
@@ -33,11 +35,11 @@ class Pipeline:
     swapchain: Swapchain
     on_trouble: Callable[[], None]
 
-    def __init__(self, connection: Connection, pacer: Pacer, tearing: bool, stats: Stats) -> None:
-        self.connection, self.pacer = connection, pacer
-        self.stack = LayerStack(connection)
+    def __init__(self, parts: DeviceParts, pacer: Pacer, tearing: bool, stats: Stats) -> None:
+        self.parts, self.pacer = parts, pacer
+        self.stack = LayerStack(parts)
         self.queue: deque[Frame] = deque()
-        self.waits = connection.dispatcher.waits
+        self.waits = parts.dispatcher.waits
         self.progress = Signal(self.waits)
         self.halted = True
         self.trouble: Exception | None = None
@@ -53,7 +55,7 @@ class Pipeline:
         """Whether `present` has returned, and no frame was asked for since."""
         self.tearing = self._told_no_tearing = False
         self._wants_tearing, self._stats = tearing, stats
-        self._dispatcher = connection.dispatcher
+        self._dispatcher = parts.dispatcher
         self._flips: dict[Slot | None, KernelCommit] = {}
         self.shown: Frame | None = None
         self._under_way: KernelCommit | None = None
@@ -124,7 +126,7 @@ class Pipeline:
 
     def _send_at(self, frame: Frame, due: int) -> None:
         """Hold a flip back for so long that it lands on that refresh."""
-        timeline = self.scanout.output.crtc._vblanks
+        timeline = vblank_source(self.scanout.output.crtc)
         tears = self.tearing and not self._needs_full_flip(frame)
         gate, self._due = due if tears else due - self.pacer.transit, due
         try:
@@ -160,7 +162,7 @@ class Pipeline:
             expected = max(expected, frame.sequence)
         flip.expected = expected
         self._under_way = flip
-        self.connection.commits.submit(flip)
+        self.parts.commits.submit(flip)
 
     def _needs_full_flip(self, frame: Frame) -> bool:
         return frame._options.fence is not None or frame._layers != self.scanout.layers
@@ -169,7 +171,7 @@ class Pipeline:
         scanout, slot, options = self.scanout, frame._slot, frame._options
         shown = options.external if slot is None else slot.framebuffer
         assert shown is not None
-        shown._check_open()
+        check_open(shown)
         damage = options.damage if self._damage_is_valid and not self.tearing else None
         if damage or self._needs_full_flip(frame):
             return scanout.full_flip(shown, frame._layers, damage, options.fence, self._landed)
@@ -242,7 +244,7 @@ class Pipeline:
         """Send no more flips. One that is under way goes on."""
         self.halted = True
         if self._gate is not None:
-            self.scanout.output.crtc._vblanks.forget(self._gate, self._pass_gate)
+            vblank_source(self.scanout.output.crtc).forget(self._gate, self._pass_gate)
             self._gate = None
         self.progress.notify()
 
@@ -271,7 +273,7 @@ class Pipeline:
             self._stop_tearing()
         output = self.scanout.output
         self._crtc_id = output.crtc.id
-        self.pacer.restart(output.crtc._vblanks, output.mode, self._dispatcher.now_ns())
+        self.pacer.restart(vblank_source(output.crtc), output.mode, self._dispatcher.now_ns())
 
     def resume(self) -> None:
         """If trouble is left that no modeset dealt with, it was the first frame's own."""
@@ -287,7 +289,7 @@ class Pipeline:
         self.error = self.error or error
         self.halt()
         if self._under_way is not None:
-            self.connection.commits.abandon(self._under_way)
+            self.parts.commits.abandon(self._under_way)
             self._under_way = None
         while self.queue:
             self._take_failed(error)

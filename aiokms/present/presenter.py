@@ -18,13 +18,12 @@ from ..errors import ClosedError, CrtcOffError, InvalidArgumentError, not_found
 from ..events.subscription import Subscription
 from ..events.tasks import Once, enter, uninterrupted
 from ..kms.checks import instance, integer
-from ..kms.connector import Connector
-from ..kms.crtc import Crtc
 from ..kms.mode import Mode
+from ..kms.objects import Connector, Crtc
 from ..kms.resource import own
 from ..pixels import Format
 from ..pixels.rect import quarter_turns
-from ..session.device import Device
+from ..session.device import Device, parts_of
 from .frame import Frame
 from .layer import Layer
 from .output import Output, Wishes
@@ -80,7 +79,7 @@ class Presenter:
         shadow: bool | None = None,
     ) -> None:
         self._device = instance(device, Device, "device")
-        self._connection = device._connection
+        self._parts = parts_of(device)
         buffers, every = integer(buffers, "buffers", 2, 8), integer(every, "every", 1)
         if pacing not in _PACINGS:
             raise not_found("pacing", pacing, _PACINGS)
@@ -89,7 +88,7 @@ class Presenter:
         if fps is not None and every != 1:
             raise InvalidArgumentError("give every or fps, not both")
         if isinstance(connector, Connector):
-            connector = own(self._connection, connector, Connector, "connector").name
+            connector = own(self._parts.file, connector, Connector, "connector").name
         self._wishes = Wishes(
             connector,
             mode,
@@ -98,7 +97,7 @@ class Presenter:
         )
         self.stats = Stats()
         pacer = Pacer(fps and float(fps), every)
-        self._pipeline = Pipeline(self._connection, pacer, pacing == "immediate", self.stats)
+        self._pipeline = Pipeline(self._parts, pacer, pacing == "immediate", self.stats)
         self._supervisor = Supervisor(device, self._pipeline, buffers, shadow)
         self._frames = FrameSource(self._pipeline, buffers, pacing == "low-latency")
         self._entered = False
@@ -120,16 +119,16 @@ class Presenter:
 
     async def _start(self) -> None:
         self._pipeline.check()
-        self._connection.dependents[self._close] = None
+        self._parts.exit_stack.push(self._close)
         wishes = self._wishes
         if wishes.connector is not None:
-            name = self._device._find("connector", self._device.connectors, wishes.connector).name
+            name = self._parts.objects.find_connector(wishes.connector).name
             wishes = wishes._replace(connector=name)
         await self._supervisor.start(wishes)
 
     async def _finish(self) -> None:
         """Let the frames that were submitted be seen, for as long as was asked."""
-        pipeline, dispatcher = self._pipeline, self._connection.dispatcher
+        pipeline, dispatcher = self._pipeline, self._parts.dispatcher
         self._frames.drop_current()
         if self.paused or dispatcher.waits.error is not None:
             return
@@ -150,7 +149,7 @@ class Presenter:
         try:
             await self._supervisor.close()
         finally:
-            self._connection.dependents.pop(self._close, None)
+            self._parts.exit_stack.discard(self._close)
 
     @property
     def _output(self) -> Output:
@@ -186,7 +185,7 @@ class Presenter:
 
     def pauses(self) -> Subscription[PauseEvent]:
         """Subscribe to its pausing and resuming."""
-        return Subscription(self._connection.dispatcher.waits, self._supervisor.pauses)
+        return Subscription(self._parts.dispatcher.waits, self._supervisor.pauses)
 
     def __aiter__(self) -> AsyncIterator[Frame]:
         """Each step waits for a free back buffer; after a dropped frame, for a vblank as well."""
@@ -228,7 +227,7 @@ class Presenter:
             await frame._landing()
 
     async def _render_in_thread(self, render: Callable[[Frame], object], frame: Frame) -> object:
-        with self._connection.dispatcher.card.clock.hold():
+        with self._parts.dispatcher.card.clock.hold():
             return await uninterrupted(lambda: anyio.to_thread.run_sync(render, frame))
 
     def add_layer(self, kind: Literal["overlay", "cursor"] = "overlay") -> Layer:

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 from ..errors import IoctlError, KmsError
 from ..events.commits import FENCED_FLIP_TIMEOUT_NS, FlipEvents, KernelCommit
 from ..kms import legacy
-from ..kms.connection import Connection
-from ..kms.crtc import Crtc
+from ..kms.atomic import Packed, passes, send, settings_of
 from ..kms.explain import explain
-from ..kms.framebuffer import Framebuffer
+from ..kms.framebuffer import Framebuffer, send_dirty
+from ..kms.objects import Crtc, vblank_source
 from ..kms.plane import Plane
-from ..kms.properties import Property
-from ..kms.request import Packed, passes, send, settings_of
+from ..kms.properties import Property, encode_value, send_property
 from ..kms.snapshot import PLANE_OFF, Snapshot, clear_planes, detach_all, switch_off
 from ..kms.values import Raw
 from ..pixels import Rect
+from ..session.parts import DeviceParts
 from ..uapi import constants as drm
 from ..uapi.structs import drm_mode_rect
 from .output import Output
@@ -64,25 +64,25 @@ def primary(output: Output, framebuffer: Framebuffer) -> Placement:
 def _set_extras(placement: Placement) -> None:
     for prop, raw in settings_of(placement.plane, placement.extras()).items():
         if raw != prop.raw:
-            prop._send(raw)
+            send_property(prop, raw)
 
 
 class Scanout:
     """Has the use of an output's objects, until `release`."""
 
-    def __init__(self, connection: Connection, output: Output) -> None:
+    def __init__(self, parts: DeviceParts, output: Output) -> None:
         self.output = output
         self.objects = output.objects
         self.layers: Sequence[Placement] = ()
         """As the kernel was last told."""
-        self._connection = connection
-        self._crtcs = [output.crtc._vblanks]
+        self._parts = parts
+        self._crtcs = [vblank_source(output.crtc)]
         self._as_found: Snapshot | None = None
         self._colors: dict[Property, Any] = {}
         self._wants_dirty = True
-        self._async_atomic = connection.atomic and connection.capability("ATOMIC_ASYNC_PAGE_FLIP")
-        self.can_tear = bool(self._async_atomic or connection.capability("ASYNC_PAGE_FLIP"))
-        connection.reserved |= self.objects
+        self._async_atomic = parts.file.atomic and parts.file.capability("ATOMIC_ASYNC_PAGE_FLIP")
+        self.can_tear = bool(self._async_atomic or parts.file.capability("ASYNC_PAGE_FLIP"))
+        parts.claims.reserve(self, self.objects)
 
     async def light(
         self, output: Output, framebuffer: Framebuffer, layers: Sequence[Placement], reset: bool
@@ -90,22 +90,22 @@ class Scanout:
         """Set the mode. With `reset`, also if the kernel thinks that it is set."""
 
         def work() -> None:
-            as_found = self._as_found or Snapshot(self._connection, [output.crtc])
+            as_found = self._as_found or Snapshot(self._parts.objects, [output.crtc])
             for crtc in self._in_the_way(layers) | ({output.crtc} if reset else set()):
                 self._as_found = as_found
                 switch_off(crtc)
-            light = self._light_atomic if self._connection.atomic else self._light_legacy
+            light = self._light_atomic if self._parts.file.atomic else self._light_legacy
             light(output, framebuffer, layers)
             self.output, self._as_found = output, as_found
-            self._connection.asleep.discard(output.connector)
+            self._parts.user_changes.asleep.discard(output.connector)
             for prop, value in colors.items():
                 with suppress(KmsError):  # The picture is up, and that matters more.
                     if prop.value != value:
-                        prop._send(prop._encode(value))
+                        send_property(prop, encode_value(prop, value))
 
         colors = self._colors
         await self._modeset(work)
-        if not self._connection.master.given_up:
+        if not self._parts.master.suspended:
             self._colors = {}
 
     def note_colors(self) -> None:
@@ -130,7 +130,7 @@ class Scanout:
     async def switch_off(self) -> bool:
         """Return whether it was on."""
         crtc = self.output.crtc
-        was_on = await self._connection.dispatcher.in_thread(lambda: crtc.mode is not None)
+        was_on = await self._parts.dispatcher.in_thread(lambda: crtc.mode is not None)
         if was_on:
             await self._modeset(lambda: switch_off(crtc))
         return was_on
@@ -140,18 +140,18 @@ class Scanout:
 
         def work() -> None:  # It looks only in its turn, as a modeset may still be under way.
             if self._as_found is not None:
-                self._as_found.restore([*self.objects, *layer_planes])
+                self._as_found.restore(self._parts.claims.held_by_others(self) - {*layer_planes})
 
         try:
-            if self._connection.dispatcher.waits.error is None:
+            if self._parts.dispatcher.waits.error is None:
                 await self._modeset(work)
         finally:
             self._as_found = None
-            self._connection.reserved -= self.objects
+            self._parts.claims.release(self)
             self.objects = set()
 
     async def _modeset(self, work: Callable[[], None]) -> None:
-        await self._connection.commits.run_blocking(self._crtcs, work, modeset=True)
+        await self._parts.commits.run_blocking(self._crtcs, work, modeset=True)
 
     def _place(self, placement: Placement) -> dict[Property, Raw]:
         values = {"FB_ID": placement.framebuffer, "CRTC_ID": self.output.crtc, **placement.extras()}
@@ -162,7 +162,7 @@ class Scanout:
     def _light_atomic(
         self, output: Output, framebuffer: Framebuffer, layers: Sequence[Placement]
     ) -> None:
-        connection, connector, mode = self._connection, output.connector, output.mode
+        parts, connector, mode = self._parts, output.connector, output.mode
         link = {"link-status": "Good"} if "link-status" in connector.properties else {}
         settings = (
             detach_all(output.crtc)
@@ -171,20 +171,22 @@ class Scanout:
             | self._place(primary(output, framebuffer))
         )
         layered = settings | {p: raw for each in layers for p, raw in self._place(each).items()}
-        if layers and passes(connection, layered, True):
+        if layers and passes(parts.file, layered, True):
             settings = layered
-        elif refusal := explain(connection, settings, True):
+        elif refusal := explain(parts.objects, settings, True):
             what = f"{mode} in {framebuffer.format} on {connector}"
             raise IoctlError(errno.EINVAL, f"the driver refuses {what}. {refusal}")
         else:
             layers = ()
-        send(connection, settings, drm.MODE_ATOMIC_ALLOW_MODESET)
+        send(parts.file, settings, drm.MODE_ATOMIC_ALLOW_MODESET)
         self.layers = layers
 
     def _light_legacy(
         self, output: Output, framebuffer: Framebuffer, layers: Sequence[Placement]
     ) -> None:
-        legacy.set_crtc(output.crtc, output.mode, framebuffer.id, [output.connector])
+        legacy.set_crtc(
+            self._parts.file, output.crtc.id, output.mode, framebuffer.id, [output.connector.id]
+        )
         self.layers = ()
         with suppress(IoctlError):  # The picture is up, and the next frame will tell the error.
             # The console turns the plane of a panel that is mounted upside down.
@@ -194,7 +196,7 @@ class Scanout:
 
     def _set_planes(self, layers: Sequence[Placement]) -> None:
         for plane in {each.plane for each in self.layers} - {each.plane for each in layers}:
-            legacy.set_plane(plane)
+            legacy.set_plane(self._parts.file, plane.id)
         before = self.layers
         # Should a call fail, the next frame then sets or clears every plane.
         self.layers = [each._replace(zpos=-1) for each in (*before, *layers)]
@@ -202,18 +204,20 @@ class Scanout:
             if each not in before:
                 _set_extras(each)
                 ids = self.output.crtc.id, each.framebuffer.id
-                legacy.set_plane(each.plane, *ids, each.source, each.destination)
+                legacy.set_plane(
+                    self._parts.file, each.plane.id, *ids, each.source, each.destination
+                )
         self.layers = layers
 
     def plain_flip(self, framebuffer: Framebuffer, tearing: bool, done: Done) -> KernelCommit:
         """A flip of the primary plane alone. It can be kept, and used again."""
         flags = drm.MODE_PAGE_FLIP_ASYNC * tearing
         call: Packed | legacy.PageFlip
-        if self._async_atomic if tearing else self._connection.atomic:
+        if self._async_atomic if tearing else self._parts.file.atomic:
             fb_id = {self.output.plane.properties["FB_ID"]: framebuffer.id}
-            call = Packed(self._connection, fb_id, _FLIP | flags)
+            call = Packed(self._parts.file, fb_id, _FLIP | flags)
         else:
-            call = legacy.PageFlip(self.output.crtc, framebuffer.id, flags)
+            call = legacy.PageFlip(self._parts.file, self.output.crtc.id, framebuffer.id, flags)
         return KernelCommit(self._crtcs, call.send, done, tearing=tearing)
 
     def full_flip(
@@ -225,7 +229,7 @@ class Scanout:
         done: Done,
     ) -> KernelCommit:
         """A flip with all that can go with one."""
-        if not self._connection.atomic:
+        if not self._parts.file.atomic:
             return self._legacy_flip(framebuffer, layers, damage, done)
         primary = self.output.plane
         values: dict[str, Any] = {"FB_ID": framebuffer}
@@ -242,7 +246,7 @@ class Scanout:
                 settings |= self._place(each)
 
         def commit(user_data: int) -> None:
-            send(self._connection, settings, _FLIP, user_data)
+            send(self._parts.file, settings, _FLIP, user_data)
             self.layers = layers
 
         flip = KernelCommit(self._crtcs, commit, done)
@@ -262,7 +266,7 @@ class Scanout:
         def calls(user_data: int) -> None:
             self._set_planes(layers)
             if dirty:
-                self._wants_dirty = framebuffer._mark_dirty(dirty)
-            legacy.PageFlip(self.output.crtc, framebuffer.id).send(user_data)
+                self._wants_dirty = send_dirty(framebuffer, dirty)
+            legacy.PageFlip(self._parts.file, self.output.crtc.id, framebuffer.id).send(user_data)
 
         return KernelCommit(self._crtcs, calls, done, blocking=bool(dirty) or layers != self.layers)

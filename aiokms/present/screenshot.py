@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import IoctlError, UnsupportedError
+from ..kms.framebuffer import readable_surface
 from ..pixels import Layer, Surface, compose
 from .pipeline import Pipeline
 from .scanout import OPAQUE, Placement, primary
@@ -29,7 +30,7 @@ async def _capture(pipeline: Pipeline) -> NDArray[np.uint8] | None:
 
 
 def _copy(placement: Placement) -> Layer:
-    source = placement.framebuffer._readable_surface()
+    source = readable_surface(placement.framebuffer)
     surface = Surface.allocate(source.format, source.width, source.height)
     surface.copy_from(source)
     alpha = placement.alpha / OPAQUE
@@ -47,6 +48,4 @@ async def _compose(pipeline: Pipeline) -> NDArray[np.uint8]:
     # Copied here and now: by the time a thread got to them, they could be back buffers again.
     layers = [_copy(each) for each in (primary(output, shown), *pipeline.layers)]
     gamma = output.crtc.gamma if "GAMMA_LUT" in output.crtc.properties else None
-    return await pipeline.connection.dispatcher.in_thread(
-        lambda: compose(width, height, layers, gamma)
-    )
+    return await pipeline.parts.dispatcher.in_thread(lambda: compose(width, height, layers, gamma))

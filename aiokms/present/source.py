@@ -5,6 +5,7 @@ from __future__ import annotations
 from anyio.lowlevel import checkpoint
 
 from ..errors import CrtcOffError, FlipTimeoutError
+from ..kms.objects import vblank_source
 from .frame import Frame
 from .pacing import RenderBudget
 from .pipeline import Pipeline
@@ -15,7 +16,7 @@ class FrameSource:
         self.depth = 1 if low_latency else buffers - 1
         """How many frames can be on their way at once."""
         self._pipeline = pipeline
-        self._dispatcher = pipeline.connection.dispatcher
+        self._dispatcher = pipeline.parts.dispatcher
         self._now_ns = self._dispatcher.now_ns
         self._budget = RenderBudget() if low_latency else None
         self._index = 0
@@ -66,7 +67,7 @@ class FrameSource:
         pipeline = self._pipeline
         soonest, _ = pipeline.pacer.plan(self._now_ns(), pipeline.queue)
         try:
-            await pipeline.scanout.output.crtc._vblanks.wait(1, min(sequence, soonest), True)
+            await vblank_source(pipeline.scanout.output.crtc).wait(1, min(sequence, soonest), True)
         except (CrtcOffError, FlipTimeoutError) as error:
             pipeline.report(error)
         self._skipped, self._rested = None, True

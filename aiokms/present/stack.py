@@ -4,16 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from ..errors import InvalidArgumentError, KmsError, UnsupportedError
-from ..kms.connection import Connection
-from ..kms.framebuffer import Framebuffer, create_framebuffer
+from ..kms.framebuffer import (
+    Framebuffer,
+    create_framebuffer,
+    surface_of,
+)
 from ..kms.plane import Plane
+from ..kms.properties import value_of
+from ..kms.resource import check_open, close_resource
 from ..pixels import Format, Rect, rotate_rect
 from ..pixels.rect import clip_rect, slices
 from ..pixels.source import Array
+from ..session.parts import DeviceParts
 from .layer import Layer
 from .output import Output
 from .scanout import OPAQUE, Placement
@@ -29,12 +36,12 @@ def _free_zpos(plane: Plane, above: int) -> int | None:
 
 
 class LayerStack:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, parts: DeviceParts) -> None:
         self.placements: Sequence[Placement] = ()
         self.changed = False
         """Whether `update` has anything to do."""
         self.planes: list[Plane] = []
-        self._connection = connection
+        self._parts = parts
         self._layers: list[Layer] = []
         self._buffers: list[Framebuffer] = []
         self._uploads: dict[Layer, tuple[object, object, Framebuffer]] = {}
@@ -43,14 +50,14 @@ class LayerStack:
     def _zpos(self, plane: Plane) -> int:
         """It is read once, as that waits for every display's blocking commits and probes."""
         if plane not in self._found_zpos:
-            self._found_zpos[plane] = int(plane._value("zpos", 0))
+            self._found_zpos[plane] = int(value_of(plane, "zpos", 0))
         return self._found_zpos[plane]
 
     def _note_change(self) -> None:
         self.changed = True
 
     def add(self, output: Output, cursor: bool) -> Layer:
-        layer = Layer(self._connection, self._note_change, cursor)
+        layer = Layer(self._parts, self._note_change, cursor)
         self._assign([*(each for each in self._layers if not each._removed), layer], output)
         self._layers.append(layer)
         return layer
@@ -72,20 +79,20 @@ class LayerStack:
         return dict(zip(rest, overlays, strict=True)) | assigned
 
     def _reserve(self, kind: str, layers: list[Layer], output: Output) -> list[Plane]:
-        connection, crtc, lowest = self._connection, output.crtc, self._zpos(output.plane)
+        parts, crtc, lowest = self._parts, output.crtc, self._zpos(output.plane)
         planes = [each for each in self.planes if each.type == kind][: len(layers)]
-        for plane in connection.planes if len(planes) < len(layers) else ():
+        for plane in parts.objects.planes if len(planes) < len(layers) else ():
             if (
                 len(planes) < len(layers)
                 and plane.type == kind
-                and plane not in connection.reserved
+                and plane not in parts.claims
                 and crtc in plane.possible_crtcs
                 and plane.crtc in (crtc, None)
                 and (_free_zpos(plane, 0) is not None or self._zpos(plane) >= lowest)
             ):
                 planes.append(plane)
                 self.planes.append(plane)
-                connection.reserved.add(plane)
+                parts.claims.reserve(self, [plane])
         return sorted(planes, key=lambda p: (_free_zpos(p, 0) or self._zpos(p), p.id))
 
     def update(self, output: Output, in_use: Iterable[Placement]) -> None:
@@ -115,7 +122,7 @@ class LayerStack:
         picture, turn = layer._picture, output.rotation
         assert picture is not None
         if isinstance(picture, Framebuffer):
-            picture._check_open()
+            check_open(picture)
             width, height = picture.width, picture.height
         else:
             height, width = picture[0].shape[:2]
@@ -155,7 +162,7 @@ class LayerStack:
         array = np.rot90(array[slices(cursor_part)] if cursor_part else array, turn // 90)
         height, width = array.shape[:2]
         if cursor_part:
-            most = [self._connection.capability(f"CURSOR_{s}") or 64 for s in ("WIDTH", "HEIGHT")]
+            most = [self._parts.file.capability(f"CURSOR_{s}") or 64 for s in ("WIDTH", "HEIGHT")]
             if width > most[0] or height > most[1]:
                 raise InvalidArgumentError(
                     f"a cursor is at most {most[0]}x{most[1]} here, not {width}x{height}"
@@ -164,7 +171,7 @@ class LayerStack:
         framebuffer = self._spare(width, height, format, busy)
         if cursor_part:
             framebuffer.fill((0, 0, 0, 0))
-        framebuffer._surface.blit(array, order=order, premultiply=True, opacity=opacity)
+        surface_of(framebuffer).blit(array, order=order, premultiply=True, opacity=opacity)
         self._uploads[layer] = picture, recipe, framebuffer
         return framebuffer
 
@@ -178,7 +185,7 @@ class LayerStack:
         for each in set(self._buffers) - busy - self._current():
             if (each.width, each.height, each.format) == (width, height, format):
                 return each
-        self._buffers.append(create_framebuffer(self._connection, width, height, format))
+        self._buffers.append(create_framebuffer(self._parts.file, width, height, format))
         return self._buffers[-1]
 
     def _sweep(self, assigned: set[Plane], in_use: list[Placement]) -> bool:
@@ -191,12 +198,12 @@ class LayerStack:
         showing = {part for each in in_use for part in (each.plane, each.framebuffer)}
         for framebuffer in old - showing:
             self._buffers.remove(framebuffer)
-            self._connection.dispatcher.start_thread(framebuffer._close)
+            self._parts.dispatcher.start_thread(partial(close_resource, framebuffer))
         self._release([plane for plane in idle if plane not in showing])
         return bool(showing & {*old, *idle})
 
     def _release(self, planes: list[Plane]) -> None:
-        self._connection.reserved.difference_update(planes)
+        self._parts.claims.release(self, planes)
         self.planes = [each for each in self.planes if each not in planes]
 
     def refit(self, output: Output, in_use: Iterable[Placement]) -> None:
@@ -214,7 +221,7 @@ class LayerStack:
         for layer in self._layers:
             layer._removed = True
         while self._buffers:
-            self._buffers.pop()._close()
+            close_resource(self._buffers.pop())
 
 
 def _choose_format(plane: Plane) -> Format:

@@ -7,6 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
+from weakref import WeakKeyDictionary
+
+import anyio
 
 from ..errors import (
     ClosedError,
@@ -20,8 +23,11 @@ from ..errors import (
 from ..events.failures import NOT_MASTER
 from ..events.subscription import Broadcast
 from ..events.tasks import CoalescingTask, log
-from ..session.device import Device
+from ..kms.changes import Change
+from ..kms.resource import is_open
+from ..session.device import Device, parts_of
 from ..session.hotplug import Displays
+from ..session.parts import DeviceParts
 from .frame import Frame
 from .output import Chooser, Output, Wishes
 from .pipeline import Pipeline
@@ -32,6 +38,8 @@ Reason = Literal["unplugged", "not master", "asleep", "fault"]
 
 _RETRY_NS = 250_000_000
 _LONGEST_RETRY_NS = 4_000_000_000
+# Held from choosing a CRTC until it is lit, so that the presenters of a device do not clash.
+_ARRANGING: WeakKeyDictionary[DeviceParts, anyio.Lock] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -52,8 +60,9 @@ class Supervisor:
         self.reason: Reason | None = None
         self.pauses: Broadcast[PauseEvent] = Broadcast()
         self.output: Output | None = None
-        self._hotplug, self._connection = device._hotplug, device._connection
-        self._dispatcher = device._connection.dispatcher
+        self._parts = parts = parts_of(device)
+        self._hotplug, self._dispatcher = parts.hotplug, parts.dispatcher
+        self._arranging = _ARRANGING.setdefault(parts, anyio.Lock())
         self._pipeline, self._buffers, self._shadow = pipeline, buffers, shadow
         self._scanout: Scanout | None = None
         self._swapchains: list[Swapchain] = []
@@ -66,16 +75,15 @@ class Supervisor:
         pipeline.on_trouble = self._reviews.request
 
     async def start(self, wishes: Wishes) -> None:
-        connection, self._chooser = self._connection, Chooser(wishes)
-        self._takes = connection.master.takes
-        if not connection.master.claim():
+        parts, self._chooser = self._parts, Chooser(wishes)
+        if not parts.master.claim():
             why = "master was dropped, by a VT switch or by drop_master()"
-            why = why if connection.master.given_up else NOT_MASTER
-            raise NotMasterError(errno.EACCES, f"cannot present on {connection.path}: {why}")
+            why = why if parts.master.suspended else NOT_MASTER
+            raise NotMasterError(errno.EACCES, f"cannot present on {parts.file.path}: {why}")
         if self._shadow is None:
-            self._shadow = bool(connection.capability("DUMB_PREFER_SHADOW"))
-        async with connection.arranging:
-            await connection.changes.add(self._notice)
+            self._shadow = bool(parts.file.capability("DUMB_PREFER_SHADOW"))
+        async with self._arranging:
+            await parts.changes.add(self._notice)
             await self._hotplug.add(self._notice)
             displays = await self._hotplug.scan(lambda each: wishes.connector in (None, each.name))
             await self._light(await self._choose(displays), reset=False)
@@ -83,7 +91,7 @@ class Supervisor:
                 self._pipeline.resume()
 
     async def close(self) -> None:
-        self._connection.changes.remove(self._notice)
+        self._parts.changes.remove(self._notice)
         self._hotplug.remove(self._notice)
         await self._reviews.stop()
         self._dispatcher.timers.stop(self._reviews.request)
@@ -106,13 +114,12 @@ class Supervisor:
         finally:
             self._pipeline.stack.leave_crtc()
 
-    def _notice(self, _: object) -> None:
-        if self._connection.master.given_up:
+    def _notice(self, change: object) -> None:
+        if self._parts.master.suspended:
             self._pause("not master")  # At once: a VT switch is waiting for our last flip.
             if self._scanout is not None:
                 self._scanout.note_colors()
-        elif self._takes != (takes := self._connection.master.takes):
-            self._takes = takes
+        elif change is Change.MASTER_REGAINED:
             self._halt()
         self._reviews.request()
 
@@ -139,14 +146,14 @@ class Supervisor:
 
     async def _review(self) -> None:
         try:
-            async with self._connection.arranging:
+            async with self._arranging:
                 if self.output is not None and self._pipeline.error is None:
                     await self._mend(self.output)
         except (DeviceLostError, ClosedError) as error:
             self._pipeline.stop(error)
         except NotMasterError:
             self._pause("not master")
-            if not self._connection.master.given_up:  # Nothing tells when it is free again.
+            if not self._parts.master.suspended:  # Nothing tells when it is free again.
                 self._dispatcher.timers.start_in(_RETRY_NS, self._reviews.request)
         except Exception as error:  # Such as MemoryError. Giving up would leave frames waiting.
             self._pause("fault", f" ({str(error) or repr(error)})")
@@ -154,13 +161,13 @@ class Supervisor:
             self._retry_ns = min(2 * self._retry_ns, _LONGEST_RETRY_NS)
 
     async def _mend(self, before: Output) -> None:
-        connection, pipeline = self._connection, self._pipeline
-        if not connection.list_objects()[1]:
-            raise DeviceLostError(errno.ENODEV, f"the lease of {connection.path} was revoked")
-        if not connection.master.claim():
+        parts, pipeline = self._parts, self._pipeline
+        if not parts.file.list_objects().crtc_ids:
+            raise DeviceLostError(errno.ENODEV, f"the lease of {parts.file.path} was revoked")
+        if not parts.master.claim():
             raise NotMasterError(errno.EACCES, NOT_MASTER)
         displays = await self._hotplug.scan()
-        if before.connector in connection.asleep and before.connector in displays:
+        if before.connector in parts.user_changes.asleep and before.connector in displays:
             await self._stay_dark("asleep", switch_off=self.reason == "not master")
             return
         try:
@@ -174,7 +181,7 @@ class Supervisor:
         if replugged or self._stale or (trouble and await self._is_to_blame(before, trouble)):
             self._halt()
             await pipeline.settle()
-            if connection.master.given_up or pipeline.error is not None:
+            if parts.master.suspended or pipeline.error is not None:
                 return
             hung = isinstance(pipeline.trouble, FlipTimeoutError)
             if hung and self.reason is None:
@@ -224,7 +231,7 @@ class Supervisor:
             report("mode of %s changed from %s to %s", after.connector, before.mode, after.mode)
 
     async def _choose(self, displays: Displays) -> Output:
-        taken = self._connection.reserved - (self._scanout.objects if self._scanout else set())
+        taken = self._parts.claims.held_by_others(self._scanout)
         choose = partial(self._chooser.choose, displays, taken, self.output)
         return await self._dispatcher.in_thread(choose)
 
@@ -234,12 +241,12 @@ class Supervisor:
         self._stale = False  # From here on, a pause undoes this modeset too.
         if self._scanout is None or self._scanout.objects != output.objects:
             await self._release()
-            self._scanout = Scanout(self._connection, output)
+            self._scanout = Scanout(self._parts, output)
         front, external = pipeline.front, pipeline.external
         try:
             if not self._swapchains or not self._swapchains[0].suits(output):
                 front = await in_thread(partial(self._add_swapchain, output, front))
-            elif front is None and (external is None or external._closed):
+            elif front is None and (external is None or not is_open(external)):
                 front = pipeline.front = self._swapchains[0].adopt(None)
             shown = external if front is None else front.framebuffer
             assert shown is not None
@@ -262,6 +269,6 @@ class Supervisor:
                 raise IoctlError(errno.EIO, "the display's link keeps failing: check the cable")
 
     def _add_swapchain(self, output: Output, picture: Slot | None) -> Slot:
-        chain = Swapchain(self._connection, output, self._buffers, bool(self._shadow))
+        chain = Swapchain(self._parts, output, self._buffers, bool(self._shadow))
         self._swapchains.append(chain)
         return chain.adopt(picture)

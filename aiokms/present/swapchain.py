@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Sequence
 
-from ..kms.connection import Connection
-from ..kms.framebuffer import Framebuffer, create_framebuffer
+from ..kms.framebuffer import (
+    Framebuffer,
+    create_framebuffer,
+    surface_of,
+)
+from ..kms.resource import close_resource
 from ..pixels import Format, Rect, Surface, rotate_rect
+from ..session.parts import DeviceParts
 from .output import Output
 
 _MOST_STALE_RECTS = 64
@@ -25,7 +30,7 @@ class Slot(Canvas):
     """A buffer that the display can show."""
 
     def __init__(self, chain: Swapchain, framebuffer: Framebuffer) -> None:
-        super().__init__(framebuffer._surface)
+        super().__init__(surface_of(framebuffer))
         self.chain = chain
         self.framebuffer = framebuffer
         self.stale: list[Rect] | None = None
@@ -35,7 +40,7 @@ class Slot(Canvas):
 class Swapchain:
     """Making and closing one can sleep in the kernel."""
 
-    def __init__(self, connection: Connection, output: Output, count: int, shadow: bool) -> None:
+    def __init__(self, parts: DeviceParts, output: Output, count: int, shadow: bool) -> None:
         self._shape = _shape(output)
         self._size, self._rotation = output.size, output.rotation
         self.frame_shape = (*output.size, output.format)
@@ -47,7 +52,7 @@ class Swapchain:
             self.shadow = Canvas(Surface.allocate(output.format, *output.size))
         try:
             for _ in range(count):
-                self._slots.append(Slot(self, create_framebuffer(connection, *self._shape[:3])))
+                self._slots.append(Slot(self, create_framebuffer(parts.file, *self._shape[:3])))
         except BaseException:
             self.close()
             raise
@@ -105,7 +110,7 @@ class Swapchain:
         while self._slots:
             slot = self._slots.pop()
             del slot.surface  # Its views would keep the mapping.
-            slot.framebuffer._close()
+            close_resource(slot.framebuffer)
 
 
 def _shape(output: Output) -> tuple[int, int, Format, int]:

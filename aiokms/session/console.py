@@ -15,14 +15,15 @@ import anyio
 from ..errors import ClosedError, InvalidArgumentError, KmsError, NotMasterError, UnsupportedError
 from ..events.failures import NOT_MASTER
 from ..events.tasks import Once, Task, enter, log
-from ..kms.checks import instance
+from ..events.waits import Pending
 from ..uapi.vt import VirtualTerminal
-from .device import Device
+from .device import Device, parts_of
 
 # Real-time signals, since apps have their own uses for SIGUSR1 and SIGUSR2.
 _ACQUIRE, _RELEASE = signal.SIGRTMIN, signal.SIGRTMAX
 _MASTER_RETRY_NS = 100_000_000
-_PATIENCE_SECONDS = 5.0
+_SWITCH_RETRY_NS = 20_000_000
+_SWITCH_TIMEOUT_NS = 5_000_000_000
 
 
 class Console:
@@ -47,15 +48,17 @@ class Console:
         *,
         mute_keyboard: bool = False,
     ) -> None:
-        self._connection = instance(device, Device, "device")._connection
-        self._master, self._dispatcher = self._connection.master, self._connection.dispatcher
+        parts = parts_of(device)
+        self._device, self._exit_stack = device, parts.exit_stack
+        self._master, self._dispatcher = parts.master, parts.dispatcher
         if not isinstance(tty, str | os.PathLike | None):
             raise InvalidArgumentError(f"tty must be a path such as '/dev/tty7', not {tty!r}")
         self._path = "/dev/tty" if tty is None else os.fspath(tty)
         self._mute_keyboard = mute_keyboard
-        self._entered = self._open = False
+        self._entered = self._open = self._suspended = False
+        self._starting = anyio.Lock()
         self._undo = AsyncExitStack()
-        self._close = Once(self._undo.aclose)
+        self._close = Once(self._stop)
 
     @property
     def active(self) -> bool:
@@ -65,7 +68,7 @@ class Console:
     def _is_showing(self, number: int) -> bool:
         try:
             return self._terminal.active_number() == number
-        except OSError:  # Hung up, and no longer ours to open. Then nobody can switch away.
+        except OSError:  # After a hangup we may not reopen it, and no longer handle switches.
             return True
 
     async def __aenter__(self) -> Console:
@@ -79,17 +82,28 @@ class Console:
         await self._close()
 
     async def _start(self) -> None:
-        connection, undo = self._connection, self._undo
-        connection.dispatcher.waits.check()
+        async with self._starting:
+            self._dispatcher.waits.check()
+            self._exit_stack.push(self._close)
+            await self._take_over()
+        self._exit_stack.check()
+
+    async def _stop(self) -> None:
+        # The device may close while we start. Wait, so that no later step is left undone.
+        async with self._starting:
+            try:
+                await self._undo.aclose()
+            finally:
+                self._exit_stack.discard(self._close)
+
+    async def _take_over(self) -> None:
         if threading.current_thread() is not threading.main_thread():
             raise UnsupportedError("a Console needs signals, so its loop must be the main thread's")
         if signal.getsignal(_RELEASE) not in (signal.SIG_DFL, signal.SIG_IGN):
             raise UnsupportedError("SIGRTMAX is already handled, perhaps by another Console")
-        connection.dependents[self._close] = None
-        undo.callback(connection.dependents.pop, self._close, None)
         try:
             self._terminal = VirtualTerminal(self._path)
-            undo.callback(self._terminal.close)
+            self._undo.callback(self._terminal.close)
             await self._come_on_screen()
             await self._take_terminal()
         except KmsError:
@@ -105,30 +119,30 @@ class Console:
         if previous == terminal.number:
             is_master = self._try_for_master()
         else:
-            self._undo.push_async_callback(self._go_back, previous, self._master.held())
+            self._undo.push_async_callback(self._go_back, previous, self._device.is_master)
             terminal.activate(terminal.number)
-            if not await _comes_true(partial(self._is_showing, terminal.number)):
+            if not await self._comes_true(partial(self._is_showing, terminal.number)):
                 raise UnsupportedError(f"the program on screen does not give way to {self._path}")
             if terminal.has_a_handler():
                 raise UnsupportedError(f"another program has {self._path}: choose a free terminal")
-            is_master = await _comes_true(self._try_for_master)
+            is_master = await self._comes_true(self._try_for_master)
         if not is_master:
             raise NotMasterError(errno.EACCES, f"cannot take {self._path}: {NOT_MASTER}")
 
     async def _go_back(self, previous: int, was_master: bool) -> None:
         with suppress(OSError, KmsError):
             if self._is_showing(self._terminal.number):
-                if not was_master:  # Its program will want master the moment that it is back.
+                if not was_master:  # The program on that terminal needs master when it returns.
                     await self._give_up_master()
                 self._terminal.activate(previous)
-                await _comes_true(partial(self._is_showing, previous))
+                await self._comes_true(partial(self._is_showing, previous))
 
     async def _take_terminal(self) -> None:
         undo, terminal = self._undo, self._terminal
         await self._start_listening()
         terminal.handle_switching(_RELEASE, _ACQUIRE)
         undo.callback(_restore, terminal.leave_switching)
-        # Text even if it was found in graphics mode, which a killed program leaves behind.
+        # Always restore text mode: if we found graphics mode, a killed program had left it.
         to_text = partial(_restore, terminal.set_mode, terminal.TEXT)
         undo.push_async_callback(self._dispatcher.in_thread, to_text)
         terminal.set_mode(terminal.GRAPHICS)
@@ -151,8 +165,8 @@ class Console:
                 async for number in signals:
                     if number == _RELEASE and self.active:
                         await self._release()
-                    # Signals can be merged, late or stray, so the kernel is asked where we are.
-                    # No VT_ACKACQ: Linux needs none, and would take it as leave to switch again.
+                    # Signals can be merged, late or stray, so ask which terminal is on screen.
+                    # Send no VT_ACKACQ: Linux needs none, and takes it as consent to a new switch.
                     self._take_master_back()
 
         async def stop() -> None:
@@ -176,29 +190,38 @@ class Console:
 
     async def _give_up_master(self) -> None:
         self._dispatcher.polls.stop(self._take_master_back)
-        self._master.give_up()
-        # After the flips that are under way.
-        crtcs = [crtc._vblanks for crtc in self._connection.crtcs]
-        with suppress(KmsError):
-            await self._connection.commits.run_blocking(crtcs, lambda: None)
-            self._master.drop()
+        self._suspended = True
+        await self._master.suspend()
 
     def _try_for_master(self) -> bool:
         try:
-            self._master.take()
+            self._master.resume()
         except NotMasterError:
             return False
         return True
 
     def _take_master_back(self) -> None:
-        if not (self._master.given_up and self.active):
+        if not (self._suspended and self.active):
             return
-        # The program that we come from may not have let go yet.
-        with suppress(KmsError):
-            self._master.take()
-            log.info("back on screen")
-        if self._master.given_up:
+        try:
+            self._master.resume()
+        except KmsError:  # The program that we come from still has it, perhaps for good.
             self._dispatcher.polls.start_in(_MASTER_RETRY_NS, self._take_master_back)
+        else:
+            self._suspended = False
+            log.info("back on screen")
+
+    async def _comes_true(self, condition: Callable[[], bool]) -> bool:
+        """Poll, because the kernel's own wait for a switch has no timeout."""
+        dispatcher = self._dispatcher
+        deadline_ns = dispatcher.now_ns() + _SWITCH_TIMEOUT_NS
+        while not condition():
+            if dispatcher.now_ns() >= deadline_ns:
+                return False
+            pause: Pending[None] = Pending(dispatcher.waits)
+            dispatcher.timers.start_in(_SWITCH_RETRY_NS, partial(pause.settle, None))
+            await pause
+        return True
 
 
 def _restore(step: Callable[..., None], *arguments: int) -> None:
@@ -206,11 +229,3 @@ def _restore(step: Callable[..., None], *arguments: int) -> None:
         step(*arguments)
     except OSError as error:
         log.warning("cannot restore the terminal (%s): %s", step.__name__, error)
-
-
-async def _comes_true(condition: Callable[[], bool]) -> bool:
-    with anyio.move_on_after(_PATIENCE_SECONDS):
-        while not condition():  # noqa: ASYNC110 - the kernel's own wait cannot time out
-            await anyio.sleep(0.02)
-        return True
-    return condition()

@@ -5,38 +5,33 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from ..errors import not_found
 from ..events.subscription import Subscription
-from ..events.tasks import Once
 from ..events.types import FlipEvent, UnknownEvent, VblankEvent
 from ..kms import framebuffer as framebuffers
+from ..kms.atomic import Settings, passes
 from ..kms.blob import Blob, blob_bytes, read_blob
 from ..kms.buffer import Buffer, DumbBuffer, import_buffer
 from ..kms.checks import HasFileno, descriptor, instance, integer, listed
 from ..kms.commit import Commit, commit
-from ..kms.connection import Connection
-from ..kms.connector import Connector
-from ..kms.crtc import Crtc
-from ..kms.encoder import Encoder
 from ..kms.explain import Explanation, explain
+from ..kms.file import DrmFile
 from ..kms.framebuffer import Framebuffer
 from ..kms.ids import BlobId, ConnectorId, CrtcId, EncoderId, FramebufferId, PlaneId
 from ..kms.layout import FramebufferInfo, describe_framebuffer, lay_out
 from ..kms.lease import Lease
 from ..kms.mode import Mode
+from ..kms.objects import Connector, Crtc, Encoder
 from ..kms.plane import Plane
 from ..kms.properties import KmsObject, kms_object
-from ..kms.request import AtomicRequest, Settings, passes
+from ..kms.request import AtomicRequest, settings_in
 from ..kms.resource import own
 from ..pixels import Format
 from ..uapi.constants import CAPABILITIES
-from .hotplug import HotplugEvent, HotplugWatcher
-
-K = TypeVar("K", bound=KmsObject)
+from .hotplug import HotplugEvent
+from .parts import DeviceParts
 
 
 @dataclass(frozen=True)
@@ -64,16 +59,15 @@ class Device:
     `DeviceLostError`; and `ClosedError` once the device is closed.
     """
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._hotplug = HotplugWatcher(connection)
-        self._close = Once(connection.close)
-        self.path: str = connection.path
+    def __init__(self, parts: DeviceParts) -> None:
+        self._parts = parts
+        self._file, self._objects = parts.file, parts.objects
+        self.path: str = parts.file.path
         """Such as "/dev/dri/card0"."""
 
     async def aclose(self) -> None:
         """Close a device that came from `await open_device()`, and restore the display."""
-        await self._close()
+        await self._file.aclose()
 
     def fileno(self) -> int:
         """The card's fd. Leave reading it to aiokms.
@@ -81,13 +75,13 @@ class Device:
         GBM on this fd shares GEM handles with `import_buffer`, and whichever closes one first
         takes it from the other. For GBM, open `path` anew.
         """
-        self._connection.dispatcher.waits.check()
-        return self._connection.dispatcher.card.fileno()
+        self._file.dispatcher.waits.check()
+        return self._file.dispatcher.card.fileno()
 
     @property
     def version(self) -> DriverVersion:
         """The driver's `name`, `number`, `date` and `description`."""
-        return DriverVersion(*self._connection.version)
+        return DriverVersion(*self._parts.version)
 
     @property
     def driver(self) -> str:
@@ -97,104 +91,97 @@ class Device:
     @property
     def atomic(self) -> bool:
         """Whether atomic modesetting is in use."""
-        return self._connection.atomic
+        return self._file.atomic
 
     @property
     def capabilities(self) -> Mapping[str, int]:
         """Those that this kernel knows, named as `DRM_CAP_*` without the prefix."""
-        values = {name: self._connection.capability(name) for name in CAPABILITIES}
+        values = {name: self._file.capability(name) for name in CAPABILITIES}
         return {name: value for name, value in values.items() if value is not None}
 
     @property
     def client_capabilities(self) -> Mapping[str, int]:
         """Those that have been set, named as `DRM_CLIENT_CAP_*` without the prefix."""
-        return dict(self._connection.client_capabilities)
+        return dict(self._file.client_capabilities)
 
     def set_client_capability(self, name: str, value: int = 1) -> None:
         """Ask the kernel for more, such as "STEREO_3D" modes.
 
         Raises `NotFoundError` for an unknown name, and `IoctlError` if the driver lacks it.
         """
-        self._connection.set_client_capability(name, integer(value, "value"))
+        self._file.set_client_capability(name, integer(value, "value"))
 
     @property
     def size_limits(self) -> SizeLimits:
         """The `min_width`, `max_width`, `min_height` and `max_height` of a framebuffer."""
-        reply = self._connection.list_objects()[0]
+        reply = self._file.list_objects().info
         return SizeLimits(reply.min_width, reply.max_width, reply.min_height, reply.max_height)
 
     @property
     def is_master(self) -> bool:
         """Whether we may change the display. The first to open a card is its master."""
-        return self._connection.master.held()
+        return self._parts.master.held()
 
     def set_master(self) -> None:
         """Become master. Raises `NotMasterError` while another program is."""
-        self._connection.master.take()
+        self._parts.master.resume()
 
     def drop_master(self) -> None:
         """Let another program be master. Presenters pause until `set_master`.
 
         Raises `IoctlError` on a lease, and `NotMasterError` on an fd from logind or seatd.
         """
-        self._connection.master.drop()
-        self._connection.master.give_up()
+        self._parts.master.suspend_now()
 
     @property
     def connectors(self) -> tuple[Connector, ...]:
         """Those for displays, whether or not one is plugged in."""
-        return self._connection.connectors
+        return self._objects.connectors
 
     @property
     def writeback_connectors(self) -> tuple[Connector, ...]:
         """Those that write to memory. `Crtc.capture` uses them."""
-        return self._connection.writeback_connectors
+        return self._objects.writeback_connectors
 
     @property
     def encoders(self) -> tuple[Encoder, ...]:
         """What stands between CRTCs and connectors."""
-        return self._connection.encoders
+        return self._objects.encoders
 
     @property
     def crtcs(self) -> tuple[Crtc, ...]:
         """One for each picture that the card can show at a time."""
-        return self._connection.crtcs
+        return self._objects.crtcs
 
     @property
     def planes(self) -> tuple[Plane, ...]:
         """Those of all CRTCs, primary and cursor planes included."""
-        return self._connection.planes
-
-    def _find(self, kind: str, objects: Sequence[K], key: object) -> K:
-        for each in objects:
-            if key == each.id or str(key).strip().casefold() == str(each).casefold():
-                return each
-        raise not_found(kind, key, map(str, objects), self.path)
+        return self._objects.planes
 
     def connector(self, key: ConnectorId | str) -> Connector:
         """Look one up by id, or by name in any letter case. Raises `NotFoundError`."""
-        return self._find("connector", self.connectors + self.writeback_connectors, key)
+        return self._objects.find("connector", self.connectors + self.writeback_connectors, key)
 
     def encoder(self, id: EncoderId) -> Encoder:
         """Look one up by id. Raises `NotFoundError`."""
-        return self._find("encoder", self.encoders, id)
+        return self._objects.find("encoder", self.encoders, id)
 
     def crtc(self, id: CrtcId) -> Crtc:
         """Look one up by id. Raises `NotFoundError`."""
-        return self._find("CRTC", self.crtcs, id)
+        return self._objects.find("CRTC", self.crtcs, id)
 
     def plane(self, id: PlaneId) -> Plane:
         """Look one up by id. Raises `NotFoundError`."""
-        return self._find("plane", self.planes, id)
+        return self._objects.find("plane", self.planes, id)
 
     def events(self) -> Subscription[FlipEvent | VblankEvent | UnknownEvent]:
         """Subscribe to every flip, every vblank that somebody waited for, and unknown events."""
-        dispatcher = self._connection.dispatcher
+        dispatcher = self._file.dispatcher
         return Subscription(dispatcher.waits, dispatcher.events)
 
     def hotplug(self) -> Subscription[HotplugEvent]:
         """Subscribe to connectors and displays that come, go or change."""
-        return Subscription(self._connection.dispatcher.waits, self._hotplug)
+        return Subscription(self._file.dispatcher.waits, self._parts.hotplug)
 
     async def wait_for_connector(self, name: str | None = None) -> Connector:
         """Return a connector, or the one named, as soon as it has a display.
@@ -202,11 +189,11 @@ class Device:
         Raises `NotFoundError` for a name that this card cannot come to have.
         """
         if name is None:
-            return await self._hotplug.wait_for(lambda _: True)
+            return await self._parts.hotplug.wait_for(lambda _: True)
         wanted = instance(name, str, "name").strip().casefold()
         if not wanted.startswith("dp-"):  # Only DisplayPort hubs add connectors.
-            self._find("connector", self.connectors, name)
-        return await self._hotplug.wait_for(lambda each: each.name.casefold() == wanted)
+            self._objects.find_connector(name)
+        return await self._parts.hotplug.wait_for(lambda each: each.name.casefold() == wanted)
 
     def create_blob(self, data: bytes | Mode) -> Blob:
         """Hand bytes to the kernel, for a property. `AtomicRequest.set` can do this itself.
@@ -217,7 +204,7 @@ class Device:
 
     def read_blob(self, id: BlobId) -> bytes:
         """Return any blob's bytes. Raises `IoctlError` if there is none with this id."""
-        return read_blob(self._connection, integer(id, "a blob's id"))
+        return read_blob(self._file, integer(id, "a blob's id"))
 
     def create_framebuffer(
         self, width: int, height: int, format: str | int = "XRGB8888"
@@ -264,7 +251,7 @@ class Device:
         """
         given = [own(self._open(), each, Buffer, "a buffer") for each in listed(buffers)]
         info = lay_out(given, width, height, format, pitches, offsets, modifier, interlaced)
-        return framebuffers.add_framebuffer(self._connection, given, info)
+        return framebuffers.add_framebuffer(self._file, given, info)
 
     def add_legacy_framebuffer(self, buffer: DumbBuffer, *, depth: int, bpp: int) -> Framebuffer:
         """Make a framebuffer with the oldest call, which knows formats by depth and bpp.
@@ -272,11 +259,11 @@ class Device:
         Raises as `add_framebuffer`.
         """
         buffer = own(self._open(), buffer, DumbBuffer, "buffer")
-        return framebuffers.add_legacy_framebuffer(self._connection, buffer, depth, bpp)
+        return framebuffers.add_legacy_framebuffer(self._file, buffer, depth, bpp)
 
     def describe_framebuffer(self, id: FramebufferId) -> FramebufferInfo:
         """Ask the kernel about any framebuffer, also another program's. Raises `IoctlError`."""
-        return describe_framebuffer(self._connection, integer(id, "the id"))
+        return describe_framebuffer(self._file, integer(id, "the id"))
 
     def create_lease(self, objects: Iterable[Connector | Crtc | Plane]) -> Lease:
         """Lease at least a connector, a CRTC and a primary plane. Presenters then avoid them.
@@ -284,16 +271,19 @@ class Device:
         Raises `InvalidArgumentError` if one is missing or in use, and `NotMasterError`.
         """
         leased = dict.fromkeys(map(kms_object, listed(objects)))
-        return Lease(self._open(), [own(self._open(), each, KmsObject, "it") for each in leased])
+        checked = [own(self._open(), each, KmsObject, "it") for each in leased]
+        lease = Lease(self._open(), self._parts.claims, checked)
+        self._parts.user_changes.made = True  # The lessee may leave its display in any state.
+        return lease
 
     async def test(self, request: AtomicRequest, *, allow_modeset: bool = False) -> bool:
         """Return whether the driver would accept a request. Nothing changes.
 
         Raises `NotMasterError`, and `UnsupportedError` without atomic modesetting.
         """
-        test = partial(passes, self._connection, self._settings(request), allow_modeset)
+        test = partial(passes, self._file, self._settings(request), allow_modeset)
         await checkpoint_if_cancelled()
-        return await self._connection.dispatcher.in_thread(test)
+        return await self._file.dispatcher.in_thread(test)
 
     async def explain(
         self, request: AtomicRequest, *, allow_modeset: bool = False
@@ -302,9 +292,9 @@ class Device:
 
         Nothing changes. Raises as `test`.
         """
-        search = partial(explain, self._connection, self._settings(request), allow_modeset)
+        search = partial(explain, self._objects, self._settings(request), allow_modeset)
         await checkpoint_if_cancelled()
-        return await self._connection.dispatcher.in_thread(search)
+        return await self._file.dispatcher.in_thread(search)
 
     async def commit(
         self,
@@ -325,7 +315,7 @@ class Device:
         `FlipTimeoutError`; and `UnsupportedError` without atomic modesetting, or tearing.
         """
         return await commit(
-            self._connection,
+            self._objects,
             self._settings(request),
             allow_modeset=allow_modeset,
             nonblocking=nonblocking,
@@ -333,13 +323,19 @@ class Device:
             out_fences=out_fences,
         )
 
-    def _open(self) -> Connection:
-        self._connection.dispatcher.waits.check()
-        return self._connection
+    def _open(self) -> DrmFile:
+        self._file.dispatcher.waits.check()
+        return self._file
 
     def _settings(self, request: AtomicRequest) -> Settings:
-        return instance(request, AtomicRequest, "request")._settings(self._open())
+        self._open()
+        return settings_in(instance(request, AtomicRequest, "request"), self._objects)
 
     def __repr__(self) -> str:
-        error = self._connection.dispatcher.waits.error
+        error = self._file.dispatcher.waits.error
         return f"<Device {self.path} {self.driver if error is None else 'closed'}>"
+
+
+def parts_of(device: Device) -> DeviceParts:
+    """Raises `InvalidArgumentError` if a user has passed something else as the device."""
+    return instance(device, Device, "device")._parts

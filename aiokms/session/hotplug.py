@@ -14,8 +14,11 @@ import anyio
 from ..errors import IoctlError
 from ..events.subscription import Broadcast, Subscription
 from ..events.tasks import CoalescingTask, log, uninterrupted
-from ..kms.connection import Connection
-from ..kms.connector import Connector, Display, Status
+from ..kms.display import Display, probe_display, read_display
+from ..kms.master import Master
+from ..kms.objects import Connector, Status
+from ..kms.properties import value_of
+from ..kms.table import ObjectTable
 
 _POLL_NS = 1_000_000_000
 
@@ -50,7 +53,7 @@ def best_connector(displays: Mapping[Connector, Display]) -> Connector | None:
     for connector, display in displays.items():
         if display.usable:
             with _unless_gone():
-                is_headset = bool(connector._value("non-desktop"))
+                is_headset = bool(value_of(connector, "non-desktop"))
                 ranks[connector] = display.status != "connected", is_headset
     return min(ranks, key=ranks.__getitem__, default=None)
 
@@ -58,20 +61,19 @@ def best_connector(displays: Mapping[Connector, Display]) -> Connector | None:
 class HotplugWatcher(Broadcast[HotplugEvent]):
     """Watches for as long as it has listeners.
 
-    Every look at the displays goes through `scan`. Whoever looked for themselves could see a state
-    that the watcher never saw, and so would never be told of its end.
+    Always read the displays through `scan`. The watcher reports changes from the last state that
+    it saw, so a listener that had seen another state by itself could miss an event.
     """
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, objects: ObjectTable, master: Master) -> None:
         super().__init__()
-        self._connection = connection
-        self._dispatcher = connection.dispatcher
+        self._objects, self._master = objects, master
+        self._dispatcher = objects.file.dispatcher
         self._rescans = CoalescingTask(self._rescan)
         self._scanning = anyio.Lock()
         self._watching: ExitStack | None = None
         self._displays: Displays | None = None
-        self._polling = self._failing = self._owes_a_probe = False
-        connection.dependents[self._close] = None
+        self._polling = self._failing = self._needs_probe = False
 
     async def add(self, listener: Callable[[HotplugEvent], None]) -> None:
         await super().add(listener)
@@ -98,7 +100,7 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
 
                 def notice() -> None:
                     if source.drain():
-                        self._owes_a_probe = True
+                        self._needs_probe = True
                         self._rescans.request()
 
                 stack.callback(source.close)
@@ -110,7 +112,7 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
             self._watching.close()
         self._watching = self._displays = None
 
-    async def _close(self) -> None:
+    async def close(self) -> None:
         self._stop()
         await self._rescans.stop()
 
@@ -127,14 +129,14 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
         """Read all connectors, and tell the listeners what has changed. For listeners only."""
         async with self._scanning:
             watching, before = self._watching, self._displays
-            probe_all, self._owes_a_probe, owes = self._owes_a_probe, False, True
+            probe_all, self._needs_probe, probe_again = self._needs_probe, False, True
             try:
                 read = partial(self._read, before, (lambda _: True) if probe_all else probe)
-                after, owes = await self._dispatcher.in_thread(read)
+                after, probe_again = await self._dispatcher.in_thread(read)
             finally:
-                self._owes_a_probe |= owes
-                if self._watching is not None and (self._polling or owes):
-                    timers = self._dispatcher.timers if owes else self._dispatcher.polls
+                self._needs_probe |= probe_again
+                if self._watching is not None and (self._polling or probe_again):
+                    timers = self._dispatcher.timers if probe_again else self._dispatcher.polls
                     timers.start_in(_POLL_NS, self._rescans.request)
             self._failing = False
             if watching is not None and self._watching is watching:
@@ -143,19 +145,19 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
             return after
 
     def _read(self, before: Displays | None, probe: Wanted) -> tuple[Displays, bool]:
-        """Return the displays, and whether a probe came to nothing. This sleeps in the kernel."""
-        displays, in_vain, is_master = {}, False, self._connection.master.held
-        for connector in self._connection.connectors:
+        """Return the displays, and whether the kernel ignored a probe as we were not master."""
+        displays, ignored, is_master = {}, False, self._master.held
+        for connector in self._objects.connectors:
             with _unless_gone():
-                display = connector._display()
-                # A probe is slow and can make a screen flicker, so it needs a reason.
+                display = read_display(connector)
+                # A probe is slow and can make a screen flicker, so probe on request or change.
                 if probe(connector) or (before is not None and display != before.get(connector)):
                     was_master = is_master()
-                    connector._probe()
-                    in_vain |= not (was_master and is_master())
-                    display = connector._display()
+                    probe_display(connector)
+                    ignored |= not (was_master and is_master())
+                    display = read_display(connector)
                 displays[connector] = display
-        return displays, in_vain
+        return displays, ignored
 
     def _report(self, before: Displays, after: Displays) -> None:
         for connector in before | after:

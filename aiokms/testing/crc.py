@@ -21,10 +21,9 @@ from ..events.parse import widen
 from ..events.tasks import enter, uninterrupted
 from ..events.waits import Signal
 from ..kms.checks import instance, integer
-from ..kms.crtc import Crtc
+from ..kms.objects import Crtc
+from ..kms.resource import file_of
 from ..pixels import Image
-from ..uapi.calls import read_version
-from ..uapi.ioctls import Ioctl
 from .pictures import to_rgb
 
 _DEBUGFS = Path("/sys/kernel/debug/dri")
@@ -65,8 +64,8 @@ class KernelCrcs:
         self.seen: list[Crc] = []
         """All that have come, oldest first."""
         self._crtc = instance(crtc, Crtc, "crtc")
-        self._connection = crtc._connection
-        self._dispatcher = self._connection.dispatcher
+        self._file = file_of(crtc)
+        self._dispatcher = self._file.dispatcher
         self._arrived = Signal(self._dispatcher.waits)
         self._taken = self._known = 0
         self._entered = self._open = False
@@ -78,8 +77,8 @@ class KernelCrcs:
         if self._entered:
             raise ClosedError("KernelCrcs can be entered only once: make a new one")
         self._folder = _find_folder(self._crtc)
+        self._file.exit_stack.push(self._close)
         self._entered = self._open = True
-        self._connection.dependents[self._close] = None
         await enter(self._restart, self._close)
         return self
 
@@ -88,7 +87,7 @@ class KernelCrcs:
 
     async def _close(self) -> None:
         self._open = False
-        self._connection.dependents.pop(self._close, None)
+        self._file.exit_stack.discard(self._close)
         self._arrived.notify()
         await uninterrupted(self._restart)
 
@@ -149,10 +148,10 @@ class KernelCrcs:
 
 
 def _find_folder(crtc: Crtc) -> Path:
-    connection = crtc._connection
-    connection.dispatcher.waits.check()
-    node = os.fstat(connection.dispatcher.card.fileno())
-    driver = read_version(lambda query: connection.call(Ioctl.VERSION, query, crtc))[0]
+    file = file_of(crtc)
+    file.dispatcher.waits.check()
+    node = os.fstat(file.dispatcher.card.fileno())
+    driver = file.read_version()[0]
     if driver != "vkms" or not stat.S_ISCHR(node.st_mode):
         raise UnsupportedError(
             "CRCs come from the kernel's vkms: mark the test with kms_kernel, "

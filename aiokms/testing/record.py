@@ -10,9 +10,8 @@ from functools import partial
 from ..errors import KmsError, UnsupportedError
 from ..events.types import FlipEvent
 from ..events.waits import copy_error
-from ..kms.checks import instance
 from ..pixels.source import Array
-from ..session.device import Device
+from ..session.device import Device, parts_of
 from .screen import freeze
 
 
@@ -42,8 +41,8 @@ def record_flips(device: Device, *, pictures: bool = False) -> Iterator[list[Rec
     With `pictures`, it copies all that is on screen at every flip. That takes memory and time, and
     makes ioctls, which count for `VirtualCard.fail_ioctl`.
     """
-    connection = instance(device, Device, "device")._connection
-    connection.dispatcher.waits.check()
+    dispatcher = parts_of(device).dispatcher
+    dispatcher.waits.check()
     flips: list[RecordedFlip] = []
 
     # This runs before the flip's waiter and the next flip do, so the screen cannot have moved on.
@@ -56,7 +55,7 @@ def record_flips(device: Device, *, pictures: bool = False) -> Iterator[list[Rec
             compose = partial(_refuse, copy_error(error))
         flips.append(RecordedFlip(*astuple(event), _compose=compose))  # type: ignore[misc]
 
-    events = connection.dispatcher.events
+    events = dispatcher.events
     events.listeners[note] = None
     try:
         yield flips

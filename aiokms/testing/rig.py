@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..kms.buffer import Buffer
-from ..kms.framebuffer import Framebuffer
+from ..kms.framebuffer import Framebuffer, owned_buffer
 from ..opener.opening import open_device
-from ..session.device import Device
+from ..session.device import Device, parts_of
 from ..virtual import VirtualCard, from_spec
 
 
@@ -47,7 +47,6 @@ class Rig:
 
 
 def _still_open(device: Device) -> list[str]:
-    with device._connection.lock:
-        resources = list(device._connection.resources)
-    owned = {r.buffers[0] for r in resources if isinstance(r, Framebuffer) and r._owns_buffers}
+    resources = list(parts_of(device).file.resources)
+    owned = {owned_buffer(r) for r in resources if isinstance(r, Framebuffer)}
     return [repr(r) for r in resources if isinstance(r, Framebuffer | Buffer) and r not in owned]

@@ -10,9 +10,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..errors import CrtcOffError, InvalidArgumentError, UnsupportedError
-from ..kms.crtc import Crtc
-from ..kms.framebuffer import Framebuffer
+from ..kms.framebuffer import Framebuffer, readable_surface
+from ..kms.objects import Crtc
 from ..kms.plane import Plane
+from ..kms.properties import value_of
+from ..kms.queries import read_crtc
+from ..kms.resource import file_of
+from ..kms.table import table_of
 from ..pixels import Layer, Rect, Surface, compose
 from ..pixels.source import Array
 from ..present.presenter import Presenter
@@ -54,20 +58,18 @@ def freeze(crtc: Crtc) -> Callable[[], Array]:
     mode = crtc.mode
     if mode is None or not crtc.active:
         raise CrtcOffError(errno.EINVAL, f"{crtc} is off, so it shows nothing")
-    planes = sorted((p for p in crtc._connection.planes if p.crtc is crtc), key=_depth)
+    planes = sorted((p for p in table_of(crtc).planes if p.crtc is crtc), key=_depth)
     layers = [_copy(plane, crtc, (0, 0, mode.width, mode.height)) for plane in planes]
     gamma = crtc.gamma if "GAMMA_LUT" in crtc.properties else None
     return partial(compose, mode.width, mode.height, layers, gamma)
 
 
 def _depth(plane: Plane) -> tuple[int, int]:
-    return plane._value("zpos", _DEPTH_WITHOUT_ZPOS[plane.type]), plane.id
+    return value_of(plane, "zpos", _DEPTH_WITHOUT_ZPOS[plane.type]), plane.id
 
 
 def _framebuffers(crtc: Crtc) -> dict[int | None, Framebuffer]:
-    with crtc._connection.lock:
-        resources = list(crtc._connection.resources)
-    return {each.id: each for each in resources if isinstance(each, Framebuffer)}
+    return {each.id: each for each in file_of(crtc).resources if isinstance(each, Framebuffer)}
 
 
 def _copy(plane: Plane, crtc: Crtc, whole: Rect) -> Layer:
@@ -78,23 +80,23 @@ def _copy(plane: Plane, crtc: Crtc, whole: Rect) -> Layer:
             "the console's. A presenter puts that back when it closes: look before then, or use "
             "record_flips(device, pictures=True)"
         )
-    memory = framebuffer._readable_surface()
+    memory = readable_surface(framebuffer)
     surface = Surface.allocate(memory.format, memory.width, memory.height)
     surface.copy_from(memory)
-    if crtc._connection.atomic:
+    if file_of(crtc).atomic:
         source, destination = _rect(plane, "SRC"), _rect(plane, "CRTC")
     elif plane.type == "primary":
-        state = crtc._read()
+        state = read_crtc(file_of(crtc), crtc.id)
         source, destination = (state.x, state.y, *whole[2:]), whole
     else:
         raise UnsupportedError(f"cannot read {plane!r}: the legacy API does not tell where it is")
-    turns = plane._value("rotation", ())
+    turns = value_of(plane, "rotation", ())
     return Layer(
         surface,
         source,
         destination,
-        alpha=plane._value("alpha", 0xFFFF) / 0xFFFF,
-        blend=_BLENDS.get(plane._value("pixel blend mode"), "premultiplied"),
+        alpha=value_of(plane, "alpha", 0xFFFF) / 0xFFFF,
+        blend=_BLENDS.get(value_of(plane, "pixel blend mode"), "premultiplied"),
         rotation=next((angle for angle in (90, 180, 270) if f"rotate-{angle}" in turns), 0),
         reflect_x="reflect-x" in turns,
         reflect_y="reflect-y" in turns,
@@ -102,5 +104,5 @@ def _copy(plane: Plane, crtc: Crtc, whole: Rect) -> Layer:
 
 
 def _rect(plane: Plane, kind: str) -> Rect:
-    x, y, width, height = (int(plane._value(f"{kind}_{part}")) for part in "XYWH")
+    x, y, width, height = (int(value_of(plane, f"{kind}_{part}")) for part in "XYWH")
     return x, y, width, height

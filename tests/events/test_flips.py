@@ -4,6 +4,7 @@ import anyio
 import pytest
 
 import aiokms
+from aiokms.session.device import parts_of
 from tests.support.refresh import gather, restamp_flips, steps, take
 
 pytestmark = pytest.mark.anyio
@@ -97,7 +98,7 @@ async def test_an_event_with_neither_sequence_nor_time_gets_the_counters(
 @pytest.mark.kms_virtual
 @pytest.mark.parametrize("length", [24, 1000])
 async def test_an_unknown_event_is_passed_on_and_hides_no_flip(kms_device, presenter, length):
-    dispatcher = kms_device._connection.dispatcher
+    dispatcher = parts_of(kms_device).dispatcher
     read, header = dispatcher._read, (0x8000_0001).to_bytes(4, "little")
     queued = [header + (8 + length).to_bytes(4, "little") + bytes(length)]
 

@@ -112,10 +112,7 @@ async def test_closing_it_ends_the_block_quietly(desktop, anyio_backend):
 
 
 @pytest.mark.parametrize("anyio_backend", ["asyncio", "trio"])
-async def test_closing_it_ends_a_block_that_waits_for_something_else(
-    desktop, anyio_backend, monkeypatch
-):
-    monkeypatch.setattr("aiokms.opener.ending._GRACE_SECONDS", 0)
+async def test_closing_it_ends_a_block_that_waits_for_something_else(desktop, anyio_backend):
     async with aiokms.open_device("window:320x240") as device, aiokms.Presenter(device) as p:
         await show(p, RED)
         async with anyio.create_task_group() as tasks:

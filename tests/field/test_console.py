@@ -16,7 +16,6 @@ from anyio.streams.buffered import BufferedByteReceiveStream
 import aiokms
 from aiokms import Console, Presenter
 from aiokms.kms.mode import encode_mode
-from aiokms.session import console as console_module
 from tests.support.cables import PATIENCE, assert_lit, display_state, in_a_guest, pausing, until
 from tests.support.pictures import BLUE, GREEN, RED, show
 from tests.support.refresh import SMALL, gather
@@ -212,12 +211,13 @@ async def test_a_terminal_that_another_program_has_is_refused(kms_device):
 
 
 @on_terminals
-async def test_a_screen_that_does_not_give_way_is_an_error(kms_device, monkeypatch):
-    monkeypatch.setattr(console_module, "_PATIENCE_SECONDS", 0.05)
+async def test_a_screen_that_does_not_give_way_is_an_error(kms_device):
     tty_ioctl(OURS, KDSETMODE, 1)
-    with pytest.raises(aiokms.UnsupportedError, match="does not give way"):
-        async with Console(kms_device, "/dev/tty3"):
-            pass
+    # The wait is on the card's clock, so on a virtual card it takes no real time.
+    async with aiokms.open_device(aiokms.VirtualCard(time="auto")) as device:
+        with pytest.raises(aiokms.UnsupportedError, match="does not give way"):
+            async with Console(device, "/dev/tty3"):
+                pass
     assert state_of(TEXT) == PLAIN
 
 

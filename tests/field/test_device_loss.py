@@ -8,6 +8,7 @@ import pytest
 
 import aiokms
 from aiokms import Presenter
+from aiokms.session.device import parts_of
 from aiokms.uapi import uevent
 from tests.support.cables import PATIENCE, PciDriver, in_a_guest, pausing, until
 from tests.support.pictures import RED, show
@@ -40,7 +41,7 @@ async def outcomes_after(device, end):
     """What each kind of wait raises when `end` comes while all are asleep."""
 
     async def finish():
-        await until(lambda: len(device._connection.dispatcher.waits.sleepers) >= len(waits))
+        await until(lambda: len(parts_of(device).dispatcher.waits.sleepers) >= len(waits))
         await end()
 
     async with AsyncExitStack() as stack:
@@ -71,7 +72,7 @@ async def test_loss_reaches_every_waiter(kms_device, kms_card, logged):
 @pytest.mark.parametrize("wait", ["subscription", "vblank"])
 async def test_a_silent_fd_is_asked_within_a_second(kms_device, kms_card, wait):
     async def lose():
-        await until(lambda: kms_device._connection.dispatcher.waits.sleepers)
+        await until(lambda: parts_of(kms_device).dispatcher.waits.sleepers)
         for _ in range(3):
             kms_card.advance(MS)
             await anyio.lowlevel.checkpoint()

@@ -7,8 +7,11 @@ import pytest
 
 import aiokms
 from aiokms import VirtualDisplay
+from aiokms.session.device import parts_of
 from aiokms.uapi import uevent
+from aiokms.uapi.ioctls import Ioctl
 from tests.support.cables import PATIENCE, count_fds, until
+from tests.support.kms import intercept
 from tests.support.refresh import gather
 
 pytestmark = pytest.mark.anyio
@@ -32,7 +35,7 @@ async def wait_while(device, act, name=None):
     """Wait for a connector, and `act` once the wait has found none."""
 
     async def meanwhile():
-        await until(lambda: device._connection.dispatcher.waits.sleepers)
+        await until(lambda: parts_of(device).dispatcher.waits.sleepers)
         act()
 
     with anyio.fail_after(PATIENCE):
@@ -61,9 +64,14 @@ async def test_a_real_card_is_polled_where_no_uevents_arrive(kms_device, cables,
 
 
 @pytest.mark.kms_virtual(TINY, hotplug_notices=False)
-async def test_polling_probes_only_what_has_changed(kms_device, kms_card, monkeypatch, logged):
-    probes, probe = [], aiokms.Connector._probe
-    monkeypatch.setattr(aiokms.Connector, "_probe", lambda c: (probes.append(c), probe(c)))
+async def test_polling_probes_only_what_has_changed(kms_device, kms_card, logged):
+    probes = []
+
+    def note_probe(request, argument):
+        if request == Ioctl.MODE_GETCONNECTOR and not argument.count_modes:
+            probes.append(argument.connector_id)
+
+    intercept(kms_device, note_probe)
     for act, status in ((kms_card.unplug, "disconnected"), (kms_card.plug, "connected")):
         async with kms_device.hotplug() as changes:
             enough = kms_card.ioctls["MODE_GETRESOURCES"] + 10
@@ -73,7 +81,7 @@ async def test_polling_probes_only_what_has_changed(kms_device, kms_card, monkey
             assert not probes
             act()
             assert (await next_change(changes))[2] == status
-            assert probes.pop().modes or status == "disconnected"
+            assert kms_device.connector(probes.pop()).modes or status == "disconnected"
     assert logged() == ["no uevents arrive here: polling the connectors of virtual"]
 
 

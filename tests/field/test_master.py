@@ -9,6 +9,7 @@ import pytest
 
 import aiokms
 from aiokms import Presenter, VirtualDisplay
+from aiokms.session.device import parts_of
 from tests.support.cables import assert_lit, display_state, pausing, until
 from tests.support.pictures import GREEN, RED, show
 from tests.support.refresh import SMALL
@@ -28,7 +29,7 @@ async def test_a_second_opener_is_told_at_once_that_it_is_not_master(kms_device,
             async with Presenter(second):
                 pytest.fail("it was entered")
         assert caught.value.errno == errno.EACCES
-        assert not second._connection.resources
+        assert not parts_of(second).file.resources
         await second.connectors[0].crtc.wait_vblank()
     assert display_state(kms_device) == before
 

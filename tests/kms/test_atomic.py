@@ -10,6 +10,7 @@ import pytest
 
 import aiokms
 from aiokms import AtomicRequest, InvalidArgumentError
+from aiokms.session.device import parts_of
 from aiokms.uapi.ioctls import Ioctl
 from tests.support.kms import HEIGHT, TINY, WIDTH, every_driver, plane_of, state_of
 from tests.support.pictures import BLACK, BLUE, GREEN, RED, noise, plain
@@ -139,7 +140,7 @@ async def test_a_commit_does_not_overtake_the_one_that_attaches_its_plane(output
 
 @pytest.mark.every_loop
 async def test_the_loop_asks_the_kernel_nothing_while_a_modeset_holds_its_locks(output):
-    device, dispatcher = output.device, output.device._connection.dispatcher
+    device, dispatcher = output.device, parts_of(output.device).dispatcher
     modeset, flip = output.modeset(output.first), output.flip(await output.framebuffer(RED))
     ioctl, loop, asked = dispatcher._ioctl, threading.current_thread(), []
     entered, proceed = threading.Event(), threading.Event()

@@ -10,6 +10,7 @@ import pytest
 
 import aiokms
 from aiokms import InvalidArgumentError, IoctlError
+from aiokms.session.device import parts_of
 from aiokms.uapi.constants import MODE_FB_INTERLACED
 from tests.support.kms import HEIGHT, WIDTH, every_driver, intercept
 from tests.support.pictures import RED, noise
@@ -138,14 +139,14 @@ async def test_a_kernel_without_getfb2_is_asked_with_getfb(kms_device, kms_card)
 
 
 async def test_an_unknown_fourcc_stays_a_value(output, monkeypatch):
-    connection = output.device._connection
+    file = parts_of(output.device).file
 
     def from_a_newer_kernel(request, argument, subject):
-        connection.dispatcher.call(request, argument, subject)
+        file.dispatcher.call(request, argument, subject)
         if hasattr(argument, "pixel_format"):
             argument.pixel_format = 0x5A5A5A5A
 
-    monkeypatch.setattr(connection, "call", from_a_newer_kernel)
+    monkeypatch.setattr(file, "call", from_a_newer_kernel)
     assert output.device.describe_framebuffer(output.first.id).format.fourcc == 0x5A5A5A5A
 
 
@@ -262,7 +263,7 @@ async def test_a_framebuffer_can_be_closed_and_stay_on_screen(output):
 
 @pytest.mark.kms_kernel
 async def test_map_offsets_need_64_bits_and_get_them(kms_device, monkeypatch):
-    card, offsets = kms_device._connection.dispatcher.card, []
+    card, offsets = parts_of(kms_device).dispatcher.card, []
     mmap = card.mmap
     monkeypatch.setattr(card, "mmap", lambda at, size: offsets.append(at) or mmap(at, size))
     with kms_device.create_buffer(64, 64) as buffer:

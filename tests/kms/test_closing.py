@@ -6,6 +6,7 @@ import anyio
 import pytest
 
 import aiokms
+from aiokms.session.device import parts_of
 from tests.support.kms import TINY, every_driver, open_fds, plane_of, state_of
 
 pytestmark = pytest.mark.anyio
@@ -50,7 +51,7 @@ async def test_a_cursor_that_has_no_plane_is_taken_down(kms_card, monkeypatch):
     async with aiokms.open_device(kms_card) as device, aiokms.open_device(kms_card) as onlooker:
         cursor = plane_of(onlooker, onlooker.crtcs[0], "cursor")
         others = tuple(plane for plane in device.planes if plane.id != cursor.id)
-        monkeypatch.setattr(device._connection, "planes", others)  # As on radeon.
+        monkeypatch.setattr(parts_of(device).objects, "planes", others)  # As on radeon.
         await device.crtcs[0].set_cursor(device.create_buffer(64, 64, "ARGB8888"))
         assert cursor.framebuffer_id
         await device.aclose()

@@ -10,7 +10,8 @@ import pytest
 
 import aiokms
 from aiokms import VirtualDisplay
-from aiokms.kms.plane import parse_in_formats
+from aiokms.kms.display import probe_display
+from aiokms.kms.queries import parse_in_formats
 from aiokms.uapi.ioctls import Ioctl
 from tests.support.kms import TINY, every_driver, intercept
 
@@ -153,7 +154,7 @@ async def test_modes_are_read_again_if_their_number_grows_meanwhile(kms_device, 
     def replug(request, argument):
         if request == Ioctl.MODE_GETCONNECTOR and argument.count_modes and displays:
             kms_card.plug(modes=displays.pop())
-            connector._probe()
+            probe_display(connector)
 
     intercept(kms_device, replug)
     assert sorted(mode.width for mode in connector.modes) == list(range(640, 700))

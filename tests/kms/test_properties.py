@@ -3,14 +3,13 @@
 import ctypes
 import errno
 from contextlib import suppress
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import aiokms
 from aiokms import AtomicRequest, InvalidArgumentError, NotFoundError
-from aiokms.kms.values import read_definition
+from aiokms.kms.definitions import read_definition
 from aiokms.uapi.constants import MODE_PROP_RANGE
 from tests.support.kms import TINY, every_driver, plane_of
 
@@ -81,7 +80,7 @@ def test_a_range_of_two_is_a_boolean_unless_it_is_zpos():
             if query.values_ptr:
                 (ctypes.c_uint64 * 2).from_address(query.values_ptr)[:] = 0, 1
 
-        return read_definition(SimpleNamespace(call=answer), 1).kind
+        return read_definition(answer, 1).kind
 
     assert (kind_of(b"ACTIVE"), kind_of(b"zpos")) == ("boolean", "range")
 
@@ -153,7 +152,7 @@ async def test_a_property_keeps_its_blob_after_that_is_closed(output):
 async def test_a_blob_that_is_replaced_while_it_is_read_is_read_again(output, monkeypatch):
     mode = output.crtc.properties["MODE_ID"]
     answers = [{mode.id: mode.raw}, {mode.id: 9999}]
-    monkeypatch.setattr(output.crtc, "_read_values", answers.pop)
+    monkeypatch.setattr("aiokms.kms.properties.raw_values_of", lambda _: answers.pop())
     assert mode.value == TINY
     monkeypatch.undo()
 

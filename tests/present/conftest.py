@@ -1,6 +1,7 @@
 import pytest
 
 import aiokms
+from aiokms.session.device import parts_of
 from tests.support.refresh import SMALL
 
 
@@ -14,7 +15,7 @@ async def device(request, kms_device, kms_where):
     async with aiokms.open_device(kms_where, atomic=False) as legacy:
         assert not legacy.atomic
         yield legacy
-        assert not legacy._connection.resources
+        assert not parts_of(legacy).file.resources
 
 
 @pytest.fixture

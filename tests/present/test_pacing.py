@@ -6,8 +6,9 @@ import anyio
 import pytest
 
 import aiokms
-from aiokms.kms.request import send, settings_of
+from aiokms.kms.atomic import send, settings_of
 from aiokms.present.pacing import cadence
+from aiokms.session.device import parts_of
 from aiokms.uapi.constants import MODE_ATOMIC_ALLOW_MODESET
 from tests.support.pictures import show
 from tests.support.refresh import MS, SMALL, period_ns, spend, steps
@@ -180,7 +181,7 @@ async def test_a_timed_frame_outlives_the_crtc_going_off_and_on(kms_device, buff
     def blink():  # Behind the presenter's back, as a suspend does.
         for active in False, True:
             settings = settings_of(presenter.crtc, {"ACTIVE": active})
-            send(kms_device._connection, settings, MODE_ATOMIC_ALLOW_MODESET)
+            send(parts_of(kms_device).file, settings, MODE_ATOMIC_ALLOW_MODESET)
 
     async with aiokms.Presenter(kms_device, mode=SMALL, buffers=buffers) as presenter:
         due = (await show(presenter)).sequence + 12

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import aiokms
+from aiokms.kms.properties import decode_value, raw_values_of
+from aiokms.session.device import parts_of
 from aiokms.testing import KernelCrcs, expected_crc, read_screen
 
 WIDTH, HEIGHT = 128, 96
@@ -23,7 +25,7 @@ def plane_of(device, crtc, kind):
 
 def intercept(device, before):
     """Call `before(request, argument)` ahead of each ioctl."""
-    dispatcher = device._connection.dispatcher
+    dispatcher = parts_of(device).dispatcher
     ioctl = dispatcher._ioctl
     dispatcher._ioctl = lambda *call: (before(*call), ioctl(*call))
 
@@ -36,9 +38,9 @@ def open_fds():
 def state_of(device):
     """Every property of every object, but for those that only tell of an earlier commit."""
     return {
-        (obj.id, name): prop._decode(raws[prop.id])
+        (obj.id, name): decode_value(prop, raws[prop.id])
         for obj in device.connectors + device.writeback_connectors + device.crtcs + device.planes
-        for raws in [obj._read_values()]  # Once, as a guest is slow.
+        for raws in [raw_values_of(obj)]  # Once, as a guest is slow.
         for name, prop in obj.properties.items()
         if name != "FB_DAMAGE_CLIPS" and (name != "DPMS" or obj.crtc)
     }

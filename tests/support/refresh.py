@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import anyio
 
+from aiokms.session.device import parts_of
+
 MS = 1_000_000
 # The smallest that every real driver offers. vkms composes each frame on an emulated CPU.
 SMALL = "640x480"
@@ -15,7 +17,7 @@ def period_ns(presenter):
 
 
 def clock_of(device):
-    return device._connection.dispatcher.card.clock
+    return parts_of(device).dispatcher.card.clock
 
 
 def now_ns(device):
@@ -35,7 +37,7 @@ def spend(device, milliseconds):
 
 def restamp_flips(monkeypatch, device, stamp):
     """Have each flip event bear the sequence and the time that `stamp()` gives as it is read."""
-    dispatcher = device._connection.dispatcher
+    dispatcher = parts_of(device).dispatcher
     on_flip = dispatcher.on_flip
     monkeypatch.setattr(dispatcher, "on_flip", lambda token, id, *_: on_flip(token, id, *stamp()))
 

@@ -12,14 +12,14 @@ from functools import wraps
 from typing import Any
 
 from aiokms.errors import IoctlError
-from aiokms.kms.connector import Connector
-from aiokms.kms.crtc import Crtc
-from aiokms.kms.encoder import Encoder
+from aiokms.kms.definitions import Definition
 from aiokms.kms.ids import BlobId, FramebufferId
+from aiokms.kms.objects import Connector, Crtc, Encoder
 from aiokms.kms.plane import Plane
-from aiokms.kms.properties import KmsObject
-from aiokms.kms.values import Definition
-from aiokms.session.device import Device
+from aiokms.kms.properties import KmsObject, raw_values_of
+from aiokms.kms.queries import read_connector, read_crtc, read_encoder, read_plane
+from aiokms.kms.resource import file_of
+from aiokms.session.device import Device, parts_of
 from aiokms.uapi import constants as drm
 from aiokms.uapi.structs import drm_format_modifier, drm_format_modifier_blob, drm_mode_modeinfo
 
@@ -36,14 +36,14 @@ _NOT_FROM_THE_CARD = ("kernel", "device")
 
 def read_card(device: Device) -> Json:
     driver = _driver(device)  # First, as client capabilities decide what the kernel lists.
-    listed = device._connection.list_planes()
+    listed = parts_of(device).file.list_planes()
     return {
         "driver": driver,
         "device": read_bus(device.fileno()),
         "fb_size": asdict(device.size_limits),
         "connectors": [
             found
-            for each in device._connection._all_connectors()
+            for each in parts_of(device).objects.all_connectors()
             if (found := _connector(device, each))
         ],
         "encoders": [_encoder(each) for each in device.encoders],
@@ -116,7 +116,7 @@ def _mode(info: drm_mode_modeinfo) -> Json:
 
 @_unless_gone
 def _connector(device: Device, connector: Connector) -> Json:
-    info, modes, encoder_ids = connector._read()
+    info, modes, encoder_ids = read_connector(file_of(connector), connector.id, connector.name)
     return {
         "id": connector.id,
         "type": info.connector_type,
@@ -132,13 +132,13 @@ def _connector(device: Device, connector: Connector) -> Json:
 
 
 def _encoder(encoder: Encoder) -> Json:
-    info = encoder._read()
+    info = read_encoder(file_of(encoder), encoder.id)
     routes = _fields(info, "crtc_id possible_crtcs possible_clones")
     return {"id": encoder.id, "type": info.encoder_type, **routes}
 
 
 def _crtc(device: Device, crtc: Crtc) -> Json:
-    info = crtc._read()
+    info = read_crtc(file_of(crtc), crtc.id)
     return {
         "id": crtc.id,
         **_fields(info, "fb_id x y"),
@@ -149,7 +149,7 @@ def _crtc(device: Device, crtc: Crtc) -> Json:
 
 
 def _plane(device: Device, plane: Plane) -> Json:
-    info = plane._read()
+    info = read_plane(file_of(plane), plane.id)
     return {
         "id": plane.id,
         **_fields(info, "possible_crtcs crtc_id fb_id"),
@@ -178,8 +178,8 @@ def _framebuffer(device: Device, id: int) -> Json | None:
 
 def _properties(device: Device, owner: KmsObject) -> Json:
     found = {}
-    for id, raw in owner._read_values().items():
-        definition = device._connection.definition(id)
+    for id, raw in raw_values_of(owner).items():
+        definition = parts_of(device).file.definition(id)
         values = {"signed range": ctypes.c_int64(raw).value, "blob": None}
         found[definition.name] = {
             "id": id,

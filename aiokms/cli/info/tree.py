@@ -10,9 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from aiokms.errors import IoctlError
-from aiokms.kms.connector import Connector
-from aiokms.kms.crtc import Crtc
-from aiokms.kms.encoder import Encoder
+from aiokms.kms.objects import Connector, Crtc, Encoder
 from aiokms.kms.plane import Plane
 from aiokms.kms.properties import KmsObject, Property
 from aiokms.opener.discovery import DeviceInfo, list_devices
