@@ -9,6 +9,7 @@ import pytest
 
 import aiokms
 from aiokms import AtomicRequest
+from aiokms.session.device import parts_of
 from tests.support.kms import HEIGHT, WIDTH, every_driver, open_fds, plane_of
 from tests.support.pictures import BLACK, GREEN, RED, noise
 from tests.support.refresh import gather
@@ -79,7 +80,8 @@ async def test_the_wait_for_a_fence_always_ends(output, unsignalled, end):
     commit = await device.commit(request, nonblocking=True, out_fences=True)
     fence = commit.fences[output.crtc.id]
     if end == "time":
-        fence._timeout_ns = 20_000_000
+        # A copy with a short limit, so that it times out well before the flip does.
+        fence = aiokms.Fence(parts_of(device).file, os.dup(fence.fileno()), 20_000_000)
 
     async def wait():
         await fence
