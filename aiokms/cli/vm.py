@@ -12,8 +12,7 @@ from contextlib import ExitStack, contextmanager
 
 from aiokms.errors import InvalidArgumentError
 from aiokms.testing import vm
-from aiokms.testing.vm.kernel import SERIES
-from aiokms.testing.vm.machine import DRIVERS
+from aiokms.testing.vm.boards import BOARDS, HOST_ARCH, SERIES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,14 +21,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "The guest sees this machine's files, can change only the current folder, and has no"
         " network. The exit status is the command's."
     )
+    drivers = dict.fromkeys(name for board in BOARDS.values() for name in board.drivers)
     add = parser.add_argument
     add("--kernel", choices=SERIES, default=SERIES[0], help="series (default: %(default)s)")
+    add("--arch", choices=BOARDS, default=HOST_ARCH, help="architecture (default: %(default)s)")
     add(
         "--driver",
         action="append",
         metavar="NAME[:OPT=VAL,...]",
-        help=f"one of {', '.join(DRIVERS)}; repeat for card1 and so on (default: vkms)",
+        help=f"one of {', '.join(drivers)}; repeat for card1 and so on"
+        " (default: vkms, and pl111 on armhf)",
     )
+    add(
+        "--displays",
+        type=int,
+        metavar="N",
+        help="give vkms this many displays, which can be unplugged; needs --kernel latest",
+    )
+    add("--systemd", action="store_true", help="boot systemd, udev, D-Bus and logind too")
     add(
         "--module",
         action="append",
@@ -60,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="exit with 1 if the kernel logs a WARNING, BUG or Oops",
     )
-    add("--prepare", action="store_true", help="only fetch the kernel and build vkms")
+    add("--prepare", action="store_true", help="only fetch and build what the guest needs")
     add("command", nargs=argparse.REMAINDER, metavar="COMMAND", help="a program and its arguments")
 
 
@@ -71,19 +80,22 @@ def run(args: argparse.Namespace) -> int:
     try:
         machine = vm.Machine(
             kernel=args.kernel,
-            drivers=args.driver or ["vkms"],
+            drivers=args.driver,
             modules=args.module,
             icount=args.icount,
             cpus=args.cpus,
             memory_mib=args.memory,
             kernel_args=args.kernel_arg,
+            arch=args.arch,
+            displays=args.displays,
+            systemd=args.systemd,
         )
     except InvalidArgumentError as error:
         args.parser.error(str(error))
 
     with _progress_on_stderr(), _unwind_on(signal.SIGTERM, signal.SIGHUP):
         if args.prepare:
-            kernel = vm.prepare(args.kernel)
+            kernel = machine.prepare()
             print(f"Linux {kernel.release} is ready in {kernel.folder}")
             return 0
         result = machine.run(command, env=_variables(args.env), timeout=args.timeout)

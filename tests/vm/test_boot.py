@@ -14,6 +14,7 @@ import pytest
 from aiokms.errors import UnsupportedError
 from aiokms.testing import vm
 from aiokms.testing.vm import host
+from aiokms.testing.vm.boards import BOARDS
 from aiokms.testing.vm.kernel import cached
 
 AIOKMS_VM = [sys.executable, "-m", "aiokms", "vm"]
@@ -40,7 +41,7 @@ exit 42
 def _needs_a_guest():
     lacking = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
     try:
-        host.require(host.TO_BOOT)
+        host.require(host.to_boot(BOARDS["amd64"]))
     except UnsupportedError as error:
         lacking(str(error))
     if not cached("6.12"):

@@ -9,6 +9,9 @@ import pytest
 from aiokms.errors import InvalidArgumentError, NotFoundError, UnsupportedError
 from aiokms.testing import vm
 from aiokms.testing.vm import debian, host, kernel, modules, qemu
+from aiokms.testing.vm.boards import BOARDS
+
+PC = BOARDS["amd64"]
 
 
 def debian_packages(metapackage, release, common, kbuild):
@@ -54,11 +57,14 @@ class FakeApt:
     def describe(self, package):
         return self.lists.get(package, {})
 
-    def use_fresh_lists(self, folder):
+    def use_fresh_lists(self):
         self.lists = self.mirror
         self.updates += 1
 
-    def download(self, packages, folder):
+    def discard_downloads(self):
+        pass
+
+    def download(self, packages):
         if packages[0] not in self.mirror:
             raise vm.VmError("404")
 
@@ -72,9 +78,9 @@ class FakeApt:
     ],
 )
 def test_packages_of_each_debian(lists, series, expected):
-    _, release, *parts = expected
-    own = [f"linux-image-{release}", f"linux-headers-{release}", *parts]
-    assert debian.choose_packages(FakeApt(lists), series) == (
+    _, release, common, kbuild = expected
+    own = [f"linux-image-{release}", f"linux-headers-{release}", common, f"{kbuild}:amd64"]
+    assert debian.choose_packages(FakeApt(lists), series, PC) == (
         release,
         [*own, f"linux-source-{series}=7-1", "busybox-static"],
     )
@@ -82,16 +88,30 @@ def test_packages_of_each_debian(lists, series, expected):
 
 def test_6_12_is_not_taken_for_6_1():
     with pytest.raises(UnsupportedError, match=r"no Linux 6\.1 here, only 6\.12\.9"):
-        debian.choose_packages(FakeApt(DEBIAN_13), "6.1")
+        debian.choose_packages(FakeApt(DEBIAN_13), "6.1", PC)
+
+
+def test_the_latest_kernel_is_of_whatever_series_is_newer():
+    release = "7.0.2+deb13-amd64"
+    lists = debian_packages(
+        "linux-image-amd64", release, "linux-headers-7-common", "linux-kbuild-7"
+    )
+    found, packages = debian.choose_packages(FakeApt(lists), "latest", PC)
+    assert (found, "linux-source-7.0=7-1" in packages) == (release, True)
+
+
+@pytest.mark.parametrize("lists", [DEBIAN_12, DEBIAN_13])
+def test_without_a_newer_kernel_there_is_no_latest(lists):
+    with pytest.raises(debian.SeriesNotOfferedError, match=r"no Linux newer than 6\.12 here"):
+        debian.choose_packages(FakeApt(lists), "latest", PC)
 
 
 @pytest.mark.parametrize(
     ("lists", "updates"), [(DEBIAN_13, 0), ({}, 1), (DEBIAN_12, 1)], ids=["good", "absent", "stale"]
 )
-def test_lists_are_fetched_only_when_needed(lists, updates, monkeypatch, tmp_path):
+def test_lists_are_fetched_only_when_needed(lists, updates):
     apt = FakeApt(lists, mirror=DEBIAN_13)
-    monkeypatch.setattr(debian, "Apt", lambda: apt)
-    assert debian.unpack_kernel("6.12", tmp_path) == "6.12.9+deb13-amd64"
+    assert debian.download_kernel(apt, "6.12", PC) == "6.12.9+deb13-amd64"
     assert apt.updates == updates
 
 
@@ -107,7 +127,7 @@ def empty_cache(monkeypatch, tmp_path):
 def test_many_callers_share_one_build(empty_cache, monkeypatch):
     builds = []
 
-    def build(series, target):
+    def build(series, board, target):
         builds.append(kernel.cached(series))
         (target / "release").write_text("6.12.9")
 
@@ -118,7 +138,7 @@ def test_many_callers_share_one_build(empty_cache, monkeypatch):
 
 
 def test_an_interrupted_build_leaves_nothing(empty_cache, monkeypatch):
-    def build(series, target):
+    def build(series, board, target):
         (target / "vmlinux").touch()
         raise KeyboardInterrupt
 

@@ -10,20 +10,28 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from aiokms.errors import KmsError, UnsupportedError
-
-# A program or a file, and the Debian package that has it.
-TO_BOOT = {"qemu-system-x86_64": "qemu-system-x86", "setpriv": "util-linux"}
-TO_BUILD = {
-    "make": "make",
-    "gcc": "gcc",
-    "xz": "xz-utils",
-    "zstd": "zstd",
-    "/usr/lib/x86_64-linux-gnu/libelf.so.1": "libelf1",
-}
+from aiokms.testing.vm.boards import Board
 
 
 class VmError(KmsError):
     """The guest could not be prepared or booted, or its command did not finish."""
+
+
+def to_boot(board: Board) -> dict[str, str]:
+    """The programs that boot this board, each with the Debian package that has it."""
+    return {board.qemu: board.qemu_package, "setpriv": "util-linux"}
+
+
+def to_build(board: Board) -> dict[str, str]:
+    """The programs and files that prepare its kernel, each with its package."""
+    needs = {
+        "make": "make",
+        f"{board.cross_prefix}gcc": f"gcc-{board.cross_prefix}".rstrip("-"),
+        "xz": "xz-utils",
+        "zstd": "zstd",
+        "/usr/lib/x86_64-linux-gnu/libelf.so.1": "libelf1",
+    }
+    return needs | ({"fdtput": "device-tree-compiler"} if board.device_tree else {})
 
 
 def require(needs: Mapping[str, str]) -> None:
@@ -70,6 +78,14 @@ def call(*command: str | Path, cwd: Path | None = None) -> str:
     if done.returncode:
         raise VmError(f"{command[0]} failed: {last_lines(done.stderr or done.stdout)}")
     return done.stdout
+
+
+def find(tree: Path, *patterns: str) -> Path:
+    """The first file that matches, in a tree of unpacked packages."""
+    for pattern in patterns:
+        for path in tree.glob(pattern):
+            return path
+    raise VmError(f"Debian's packages have no {' or '.join(patterns)}")
 
 
 def last_lines(text: str, count: int = 4) -> str:

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-import fcntl
 import logging
 import lzma
-import os
 import re
 import shutil
 import struct
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from aiokms.errors import not_found
-from aiokms.testing.vm import debian, host
+from aiokms.testing.vm import cache, debian, host, kbuild
+from aiokms.testing.vm.apt import Apt
+from aiokms.testing.vm.boards import HOST_ARCH, SERIES, Board, find_board
 
 logger = logging.getLogger(__name__)
 
-SERIES = ("6.12", "6.1")
 # Count this up when a cache folder's contents change.
 _LAYOUT = 1
+_DVI_SECOND_INPUT = (
+    "/bus@40000000/motherboard-bus@40000000/iofpga@7,00000000"
+    "/i2c@16000/dvi-transmitter@39/ports/port@1"
+)
 
 
 @dataclass(frozen=True)
@@ -40,92 +43,70 @@ class Kernel:
         return self.folder / "uapi"
 
 
-def cached(series: str) -> Kernel | None:
+def cached(series: str, arch: str = HOST_ARCH) -> Kernel | None:
     """The kernel of that series, if it has been prepared."""
-    folder = _cache_folder(series)
+    folder = _cache_folder(series, arch)
     return Kernel(folder) if folder.is_dir() else None
 
 
-def prepare(series: str = SERIES[0]) -> Kernel:
+def prepare(series: str = SERIES[0], *, arch: str = HOST_ARCH) -> Kernel:
     """Fetch Debian's kernel of that series and build vkms for it, unless that has been done.
 
     Needs no root, and any number of processes may call it at once. Raises `NotFoundError` for an
-    unknown series, `UnsupportedError` if this machine lacks something, and `VmError` if a
-    download or the build fails.
+    unknown series or architecture, `UnsupportedError` if this machine lacks something or Debian
+    has no such kernel, and `VmError` if a download or the build fails.
     """
-    if series not in SERIES:
-        raise not_found("kernel series", series, SERIES)
-    kernel = cached(series)
-    host.require(host.TO_BOOT if kernel else host.TO_BOOT | host.TO_BUILD)
+    board = find_board(arch, series)
+    kernel = cached(series, arch)
+    host.require(host.to_boot(board) if kernel else host.to_boot(board) | host.to_build(board))
     if kernel:
         return kernel
     host.require_debian()
-    folder = _cache_folder(series)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with open(f"{folder}.lock", "w") as lock:
-        logger.info("preparing Linux %s in %s; this is done once", series, folder)
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not folder.is_dir():
-            partial = Path(f"{folder}.partial")
-            shutil.rmtree(partial, ignore_errors=True)  # left by a process that was killed
-            partial.mkdir()
-            try:
-                _build(series, partial)
-                partial.rename(folder)
-            finally:
-                shutil.rmtree(partial, ignore_errors=True)
+    folder = _cache_folder(series, arch)
+    cache.make_once(folder, partial(_build, series, board))
     return Kernel(folder)
 
 
-def _cache_folder(series: str) -> Path:
-    caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute()
-    return caches / "aiokms" / f"linux-{series}-v{_LAYOUT}"
+def _cache_folder(series: str, arch: str) -> Path:
+    suffix = "" if arch == HOST_ARCH else f"-{arch}"
+    return cache.path(f"linux-{series}{suffix}-v{_LAYOUT}")
 
 
-def _build(series: str, target: Path) -> None:
+def _build(series: str, board: Board, target: Path) -> None:
     # The kernel's makefiles cannot cope with spaces and the like in a path.
     parent = target if re.fullmatch(r"[\w./+-]+", str(target), re.ASCII) else "/var/tmp"
     with tempfile.TemporaryDirectory(prefix="aiokms-", dir=parent) as scratch:
-        tree = Path(scratch)
-        release = debian.unpack_kernel(series, tree)
-        logger.info("building vkms")
-        common_headers = _find(tree, "usr/src/linux-headers-*-common")
-        vkms = _build_vkms(tree, series, release, common_headers)
+        apt, tree = Apt(Path(scratch, "apt"), board.arch), Path(scratch, "tree")
+        release = debian.download_kernel(apt, series, board)
+        apt.unpack_downloads(tree)
+        logger.info("building %s", " and ".join(board.built_drivers))
+        built = kbuild.build_drivers(tree, release, board)
 
-        modules = _find(tree, f"lib/modules/{release}", f"usr/lib/modules/{release}")
-        (target / "modules").mkdir()
-        for module in [*modules.glob("kernel/**/*.ko*"), modules / "modules.builtin", vkms]:
-            shutil.move(module, target / "modules" / module.name.replace("-", "_"))
-        # udmabuf cannot be a module, so the list of built-in modules leaves it out.
-        if "CONFIG_UDMABUF=y" in _find(tree, f"boot/config-{release}").read_text():
-            with open(target / "modules/modules.builtin", "a") as built_in:
-                print("udmabuf.ko", file=built_in)
-        shutil.move(_find(tree, "bin/busybox", "usr/bin/busybox"), target / "busybox")
-        shutil.move(common_headers / "include/uapi", target / "uapi")
-        _decompress(_find(tree, f"boot/vmlinuz-{release}"), target / "vmlinux")
+        _collect_modules(tree, release, built, target / "modules")
+        shutil.move(host.find(tree, "usr/bin/busybox"), target / "busybox")
+        shutil.move(host.find(tree, "usr/src/linux-headers-*-common/include/uapi"), target / "uapi")
+        image = host.find(tree, f"boot/vmlinuz-{release}", f"usr/lib/modules/{release}/vmlinuz")
+        if board.kernel_arch == "x86":
+            _decompress(image, target / "vmlinux")
+        else:
+            shutil.copy(image, target / "vmlinux")
+        if board.device_tree:
+            shutil.copy(host.find(tree, f"usr/lib/*/{board.device_tree}"), target / "board.dtb")
+            # The bridge's driver takes this input for its output, and waits for it for ever.
+            host.call("fdtput", "--remove", target / "board.dtb", _DVI_SECOND_INPUT)
         (target / "release").write_text(release)
 
 
-def _build_vkms(tree: Path, series: str, release: str, common_headers: Path) -> Path:
-    """Debian builds its kernels without vkms, so build that one module out of tree."""
-    source = f"linux-source-{series}"
-    vkms = f"{source}/drivers/gpu/drm/vkms"
-    host.call("tar", "-xf", f"usr/src/{source}.tar.xz", "--occurrence", vkms, cwd=tree)
-    headers = tree / f"usr/src/linux-headers-{release}"
-    # As packaged, it points at /usr/src.
-    (headers / "Makefile").write_text(f"include {common_headers}/Makefile\n")
-    host.call(
-        "make",
-        f"-sj{os.cpu_count() or 1}",
-        f"M={tree / vkms}",
-        "CC=gcc",
-        "CONFIG_DRM_VKMS=m",
-        "CONFIG_DEBUG_INFO_BTF_MODULES=",
-        "modules",
-        cwd=headers,
-    )
-    host.call("strip", "--strip-debug", tree / vkms / "vkms.ko")
-    return tree / vkms / "vkms.ko"
+def _collect_modules(tree: Path, release: str, built: list[Path], target: Path) -> None:
+    modules = host.find(tree, f"usr/lib/modules/{release}")
+    target.mkdir()
+    for module in [*modules.glob("kernel/**/*.ko*"), modules / "modules.builtin", *built]:
+        shutil.move(module, target / module.name.replace("-", "_"))
+    # udmabuf cannot be a module, so the list of built-in modules leaves it out.
+    config = host.find(tree, f"boot/config-{release}", f"usr/lib/modules/{release}/config")
+    if "CONFIG_UDMABUF=y" in config.read_text():
+        with open(target / "modules.builtin", "a") as built_in:
+            print("udmabuf.ko", file=built_in)
 
 
 def _decompress(bzimage: Path, vmlinux: Path) -> None:
@@ -138,12 +119,6 @@ def _decompress(bzimage: Path, vmlinux: Path) -> None:
     if payload.startswith(b"\xfd7zXZ"):
         vmlinux.write_bytes(lzma.decompress(payload))
     else:
-        bzimage.write_bytes(payload)
-        host.call("zstd", "--decompress", bzimage, "-o", vmlinux)
-
-
-def _find(tree: Path, *patterns: str) -> Path:
-    for pattern in patterns:
-        for path in tree.glob(pattern):
-            return path
-    raise host.VmError(f"Debian's kernel packages have no {' or '.join(patterns)}")
+        packed = bzimage.with_name("payload.zst")
+        packed.write_bytes(payload)
+        host.call("zstd", "--decompress", packed, "-o", vmlinux)

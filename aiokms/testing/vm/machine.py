@@ -8,37 +8,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TextIO
+from typing import TextIO
 
 from aiokms.errors import InvalidArgumentError, not_found
-from aiokms.testing.vm import initramfs, modules, qemu
-from aiokms.testing.vm.kernel import SERIES, Kernel, prepare
+from aiokms.testing.vm import arm, configfs, environment, initramfs, modules, qemu, systemd
+from aiokms.testing.vm.boards import HOST_ARCH, SERIES, Board, Driver, find_board
+from aiokms.testing.vm.kernel import Kernel, prepare
+from aiokms.testing.vm.userland import Userland
 
-
-class _Driver(NamedTuple):
-    module: str
-    qemu_device: str | None = None
-
-
-DRIVERS = {
-    "vkms": _Driver("vkms:enable_overlay=1,enable_cursor=1,enable_writeback=1"),
-    "bochs": _Driver("bochs", "bochs-display"),
-    "virtio-gpu": _Driver("virtio-gpu", "virtio-gpu-pci,max_outputs=2"),
-    "vgem": _Driver("vgem"),
-}
-
-_BASE_MODULES = ("virtio_pci", "virtio_console", "9pnet_virtio", "9p", "overlay")
+_BASE_MODULES = ("virtio_console", "9pnet_virtio", "9p", "overlay")
 _BASE_KERNEL_ARGS = (
-    "console=ttyS0",
     "loglevel=5",  # warnings and worse
     "panic=-1",
     "mitigations=off",
     "cryptomgr.notests",
-    "no_timer_check",  # it misfires when the host is busy
 )
-_INHERITED = ("PATH", "HOME", "LANG", "TERM", "TZ", "CI", "VIRTUAL_ENV", "PYTHONPATH", "NO_COLOR")
-_INHERITED_PREFIXES = ("LC_", "AIOKMS_TEST_")
-_SCRATCH = "/run/aiokms-vm"
 _LEAST_MEMORY_MIB = 256
 
 
@@ -58,27 +42,40 @@ class Machine:
     """A description of a guest. Each `run` boots a fresh one.
 
     `drivers` and `modules` are written `NAME[:OPTION=VALUE,...]`; the first driver makes card0.
+    The default driver is pl111 on armhf, and vkms elsewhere. With `displays`, which needs the
+    `latest` kernel, vkms makes a card with that many, which `VkmsCard` can plug and unplug.
+    With `systemd`, the command runs beside systemd, udev, D-Bus and logind.
     With `icount` there is one CPU, an instruction takes a nanosecond, and idle time is skipped.
     Raises `InvalidArgumentError` for a guest that cannot be.
     """
 
     kernel: str = SERIES[0]
-    drivers: Sequence[str] = ("vkms",)
+    drivers: Sequence[str] | None = None
     modules: Sequence[str] = ()
     icount: bool = False
     # With more, QEMU 7.2 now and then crashes a kernel that is patching its own code, as at boot.
     cpus: int = 1
     memory_mib: int = 2048
     kernel_args: Sequence[str] = ()
+    arch: str = HOST_ARCH
+    displays: int | None = None
+    systemd: bool = False
 
     def __post_init__(self) -> None:
-        if self.kernel not in SERIES:
-            raise not_found("kernel series", self.kernel, SERIES)
+        board = self._board
+        if self.drivers is None:
+            object.__setattr__(self, "drivers", tuple(board.drivers)[:1])
         for name in ("drivers", "modules", "kernel_args"):
             _require_list(name, getattr(self, name))
         for spec in self.modules:
             modules.parse(spec)
-        self._drivers()
+        drivers = self._drivers()
+        if self.displays is not None:
+            configfs.check_displays(self.displays)
+            if self.kernel != "latest" or "vkms" not in drivers:
+                raise InvalidArgumentError("a number of displays needs the latest kernel, and vkms")
+        if self.systemd and self.arch != HOST_ARCH:
+            raise InvalidArgumentError(f"systemd runs only in an {HOST_ARCH} guest")
         if self.cpus < 1:
             raise InvalidArgumentError(f"a guest needs at least one CPU, not {self.cpus}")
         if self.icount and self.cpus != 1:
@@ -87,6 +84,13 @@ class Machine:
             raise InvalidArgumentError(
                 f"a guest needs {_LEAST_MEMORY_MIB} MiB of memory or more, not {self.memory_mib}"
             )
+
+    def prepare(self) -> Kernel:
+        """Fetch and build all that this guest needs. Raises what `vm.prepare` does."""
+        kernel = prepare(self.kernel, arch=self.arch)
+        if self._userland:
+            self._userland.prepare()
+        return kernel
 
     def run(
         self,
@@ -109,19 +113,26 @@ class Machine:
         words = [os.fspath(word) for word in command]
         if not words:
             raise InvalidArgumentError("the command is empty")
-        folder, variables = _shareable(Path(cwd)), _environment(env or {})
-        if self.icount:
-            variables["AIOKMS_VM_ICOUNT"] = "1"
-        kernel = prepare(self.kernel)
+        folder = environment.shareable(Path(cwd))
+        variables = environment.variables({**self._variables(), **(env or {})})
+        kernel, userland = self.prepare(), self._userland
 
-        defaults = [driver.module for driver in self._drivers()]
-        specs = [*_BASE_MODULES, *defaults, *self.drivers, *self.modules]
-        to_load = modules.load_order(kernel.folder / "modules", specs)
-        archive = initramfs.build(kernel.folder / "busybox", to_load, words, folder, variables)
+        job = initramfs.Job(
+            modules=modules.load_order(kernel.folder / "modules", self._module_specs()),
+            steps=list(configfs.steps("card", self.displays)) if self.displays else [],
+            command=words,
+            folder=folder,
+            env=variables,
+            own_folders=userland.own_folders if userland else (),
+            public_folders=environment.folders_above_python(folder) if self.systemd else (),
+            files=userland.files(userland.folder) if userland else {},
+            systemd=self.systemd,
+        )
         stdout, stderr = bytearray(), bytearray()
         status, console = qemu.run(
+            self._board,
             self._qemu_arguments(kernel, folder),
-            archive,
+            initramfs.build(kernel.folder / "busybox", job),
             stdout.extend if capture else partial(_write, sys.stdout),
             stderr.extend if capture else partial(_write, sys.stderr),
             timeout,
@@ -129,68 +140,69 @@ class Machine:
         warnings = tuple(qemu.kernel_warnings(console))
         return Result(status, bytes(stdout), bytes(stderr), warnings, console)
 
-    def _drivers(self) -> list[_Driver]:
-        names = [modules.parse(spec)[0] for spec in self.drivers]
+    @property
+    def _board(self) -> Board:
+        return find_board(self.arch, self.kernel)
+
+    @property
+    def _userland(self) -> Userland | None:
+        if self.arch != HOST_ARCH:
+            return arm.userland(self.arch)
+        return systemd.USERLAND if self.systemd else None
+
+    def _drivers(self) -> dict[str, Driver]:
+        known = self._board.drivers
+        names = [modules.parse(spec)[0] for spec in self.drivers or ()]
         for name in names:
-            if name not in DRIVERS:
-                raise not_found("driver", name, DRIVERS)
-        return [DRIVERS[name] for name in names]
+            if name not in known:
+                raise not_found("driver", name, known, f"the {self.arch} guest")
+        return {name: known[name] for name in names}
+
+    def _module_specs(self) -> list[str]:
+        specs = [self._board.virtio_module, *_BASE_MODULES]
+        drivers = self._drivers()
+        for spec in self.drivers or ():
+            name, colon, options = spec.partition(":")
+            module = modules.parse(drivers[name].modules[-1])[0]
+            specs += [*drivers[name].modules, module + colon + options]
+        if self.displays:
+            specs += ["vkms:create_default_dev=0"]
+        return [*specs, *(systemd.MODULES if self.systemd else ()), *self.modules]
+
+    def _variables(self) -> dict[str, str]:
+        variables = {"AIOKMS_VM_KERNEL": self.kernel, "AIOKMS_VM_ARCH": self.arch}
+        if self.arch != HOST_ARCH:
+            variables["PATH"] = arm.PATH
+        if self.icount:
+            variables["AIOKMS_VM_ICOUNT"] = "1"
+        if self.systemd:
+            variables["AIOKMS_VM_SYSTEMD"] = "1"
+        return variables
 
     def _qemu_arguments(self, kernel: Kernel, folder: Path) -> list[str]:
-        arguments = ["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]
-        arguments += ["-nic", "none", "-accel", "tcg", "-cpu", "max", "-m", f"{self.memory_mib}M"]
-        arguments += ["-smp", str(self.cpus)]
-        arguments += ["-kernel", str(kernel.folder / "vmlinux")]
-        arguments += ["-append", " ".join([*_BASE_KERNEL_ARGS, *self.kernel_args])]
+        board = self._board
+        kernel_args = [*board.kernel_args, *_BASE_KERNEL_ARGS]
+        kernel_args += [*(systemd.KERNEL_ARGS if self.systemd else ()), *self.kernel_args]
+        arguments = ["-smp", str(self.cpus)]
+        arguments += ["-m", f"{min(self.memory_mib, board.most_memory_mib)}M"]
+        arguments += ["-kernel", str(kernel.folder / "vmlinux"), "-append", " ".join(kernel_args)]
+        if board.device_tree:
+            arguments += ["-dtb", str(kernel.folder / "board.dtb")]
         if self.icount:
             arguments += ["-icount", "shift=0,sleep=off"]
-        for tag, path, readonly in (("root", "/", "on"), ("folder", str(folder), "off")):
-            share = f"path={path.replace(',', ',,')},readonly={readonly},multidevs=remap"
-            arguments += ["-fsdev", f"local,id={tag},security_model=none,{share}"]
-            arguments += ["-device", f"virtio-9p-pci,fsdev={tag},mount_tag={tag}"]
-        for driver in self._drivers():
-            if driver.qemu_device:
-                arguments += ["-device", driver.qemu_device]
+        arguments += qemu.share(board, "root", Path("/"), writable=False)
+        arguments += qemu.share(board, "folder", folder, writable=True)
+        if self._userland:
+            arguments += qemu.share(board, "userland", self._userland.folder, writable=False)
+        for spec in self.drivers or ():
+            if device := board.drivers[modules.parse(spec)[0]].qemu_device:
+                arguments += ["-device", device]
         return arguments
 
 
 def _require_list(name: str, value: object) -> None:
     if isinstance(value, str):
         raise InvalidArgumentError(f"{name} must be a list of strings, not the string {value!r}")
-
-
-def _shareable(folder: Path) -> Path:
-    folder = folder.resolve()
-    if not folder.is_dir():
-        raise InvalidArgumentError(f"{folder} is not a folder")
-    is_virtual = any(map(folder.is_relative_to, ("/proc", "/sys", "/dev")))
-    if str(folder) in ("/", "/run") or (is_virtual and not folder.is_relative_to("/dev/shm")):
-        raise InvalidArgumentError(f"the guest has its own {folder}: start from another folder")
-    return folder
-
-
-def _environment(extra: Mapping[str, str]) -> dict[str, str]:
-    for name in extra:
-        if not name.isidentifier():
-            raise InvalidArgumentError(f"{name!r} cannot be the name of a variable")
-    env = {"PATH": os.defpath} | {
-        name: value
-        for name, value in os.environ.items()
-        if name in _INHERITED or name.startswith(_INHERITED_PREFIXES)
-    }
-    # `python` and `pytest` are those that have aiokms, unless the user has activated others.
-    programs = os.path.dirname(sys.executable)
-    env["PATH"] = ":".join(
-        [env["PATH"], programs] if "VIRTUAL_ENV" in env else [programs, env["PATH"]]
-    )
-    return env | {
-        "AIOKMS_VM": "1",
-        "PYTHONUNBUFFERED": "1",
-        "TMPDIR": f"{_SCRATCH}/tmp",
-        "XDG_CACHE_HOME": f"{_SCRATCH}/cache",
-        "XDG_RUNTIME_DIR": f"{_SCRATCH}/runtime",
-        **extra,
-    }
 
 
 def _write(stream: TextIO, data: bytes) -> None:

@@ -11,7 +11,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 
+from aiokms.testing.vm.boards import Board
 from aiokms.testing.vm.host import VmError, last_lines
 
 Sink = Callable[[bytes], object]
@@ -49,8 +51,23 @@ class _Transcript:
         return status if self.sizes == {"stdout": stdout, "stderr": stderr} else None
 
 
+def share(board: Board, tag: str, folder: Path, *, writable: bool) -> list[str]:
+    """The arguments that let a guest mount a folder by this tag."""
+    path = str(folder).replace(",", ",,")
+    options = f"path={path},readonly={'off' if writable else 'on'},multidevs=remap"
+    return [
+        *("-fsdev", f"local,id={tag},security_model=none,{options}"),
+        *("-device", f"virtio-9p-{board.virtio},fsdev={tag},mount_tag={tag}"),
+    ]
+
+
 def run(
-    arguments: Sequence[str], initramfs: bytes, stdout: Sink, stderr: Sink, timeout: float | None
+    board: Board,
+    arguments: Sequence[str],
+    initramfs: bytes,
+    stdout: Sink,
+    stderr: Sink,
+    timeout: float | None,
 ) -> tuple[int, str]:
     """Boot a guest, and return its command's exit status and the kernel's console output.
 
@@ -70,7 +87,7 @@ def run(
             archive.write(initramfs)
             archive.flush()
             fds["initramfs"] = archive.fileno()
-            process = stack.enter_context(_start(arguments, fds))
+            process = stack.enter_context(_start(board, arguments, fds))
             stack.callback(process.kill)
 
         in_time = _relay(selector, transcript, timeout)
@@ -106,12 +123,21 @@ def kernel_warnings(console: str) -> list[str]:
     return ["\n".join(report) for report in reports]
 
 
-def _start(arguments: Sequence[str], fds: Mapping[str, int]) -> subprocess.Popen[bytes]:
-    command = ["setpriv", "--pdeathsig", "KILL", "qemu-system-x86_64", *arguments]
+def _start(
+    board: Board, arguments: Sequence[str], fds: Mapping[str, int]
+) -> subprocess.Popen[bytes]:
+    command = ["setpriv", "--pdeathsig", "KILL", board.qemu, *board.qemu_arguments]
+    command += ["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]
+    command += ["-nic", "none", "-accel", "tcg", *arguments]
     command += ["-initrd", f"/proc/self/fd/{fds['initramfs']}"]
     for channel in (*_PORTS, "console"):
         command += ["-chardev", f"socket,id={channel},fd={fds[channel]}"]
-    command += ["-serial", "chardev:console", "-device", "virtio-serial-pci,max_ports=4"]
+    command += [
+        "-serial",
+        "chardev:console",
+        "-device",
+        f"virtio-serial-{board.virtio},max_ports=4",
+    ]
     for number, port in enumerate(_PORTS, 1):
         command += ["-device", f"virtserialport,chardev={port},nr={number}"]
     return subprocess.Popen(
