@@ -1,11 +1,12 @@
-# make demo    run the demo; pass options as ARGS="--frames 60 --json"
-# make test    all tests, here, on this machine's vkms if it has one, and on real kernels in QEMU
-# make quick   only the tests that boot no guest
-# make oldest  those, with the oldest dependencies that we allow; give PYTHON=python3.10
-# make lint    ruff, mypy and import-linter
-# make docs    build the manual
-# make bench   the benchmarks; takes ARGS too
-# make soak    the long leak tests
+# make demo      run the demo; pass options as ARGS="--frames 60 --json"
+# make test      the tests, here, on this machine's vkms if it has one, and on real kernels in QEMU
+# make test-all  those, and the tests for ARM, systemd and the newest kernel, in QEMU too
+# make quick     only the tests that boot no guest
+# make oldest    those, with the oldest dependencies that we allow; give PYTHON=python3.10
+# make lint      ruff, mypy and import-linter
+# make docs      build the manual
+# make bench     the benchmarks; takes ARGS too
+# make soak      the long leak tests
 
 PYTHON ?= python3
 BIN := .venv/bin
@@ -18,13 +19,17 @@ QUICK := -m pytest -q --ignore tests/vm/test_boot.py
 # The guest reuses the bytecode that is compiled here: it would take far longer over it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick oldest lint docs bench soak debian-packages
+.PHONY: demo test test-all quick oldest lint docs bench soak debian-packages
 
 demo: $(CORE)
 	@$(BIN)/python -m aiokms demo $(ARGS)
 
 test: $(DEV) $(CAIRO)
 	$(BIN)/python .ci/run_tests.py
+
+test-all: $(DEV) $(CAIRO)
+	@PYTHON="$(PYTHON)" .ci/install-packages --all
+	$(BIN)/python .ci/run_tests.py --all
 
 quick: $(DEV) $(CAIRO)
 	$(BIN)/python $(QUICK)

@@ -1,4 +1,4 @@
-"""Run the tests on this machine, and in each guest. `make test` and `make soak` call this."""
+"""Run the tests on this machine, and in each guest. The Makefile's test targets call this."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,32 +22,55 @@ from aiokms.testing.vm.debian import SeriesNotOfferedError
 
 class Boot(NamedTuple):
     name: str
-    kernel: str
     device: str
     markers: str
-    vm_options: str
+    vm_options: str = ""
     folder: str = "."
+    kernel: str = "6.12"
+    arch: str = "amd64"
+    systemd: bool = False
 
 
 INPUT = "--module uinput --module evdev"
+# vivid is a camera. These options give it one capture node, as a webcam has.
+CAMERA = "--module vivid:node_types=1,num_inputs=1,input_types=0,no_error_inj=1"
 UNTIMED = "not timing"
 # The longest come first, so that the two lanes end together.
 BOOTS = [
     # vgem takes card0, which cannot do KMS.
-    Boot("vkms", "6.12", "vkms", UNTIMED, f"--driver vgem --driver vkms {INPUT}"),
-    Boot("vkms-6.1", "6.1", "vkms", UNTIMED, "--driver vkms"),
-    Boot("bochs", "6.12", "bochs", UNTIMED, "--driver bochs"),
-    Boot("virtio-gpu", "6.12", "virtio-gpu", UNTIMED, "--driver virtio-gpu"),
-    Boot("vkms-timing", "6.12", "vkms", "timing", "--driver vkms --icount"),
-    Boot("bochs-timing", "6.12", "bochs", "timing", "--driver bochs --icount"),
-    Boot("example", "6.12", "vkms", "", "--driver vkms", "examples/tested_project"),
+    Boot("vkms", "vkms", UNTIMED, f"--driver vgem --driver vkms {INPUT} {CAMERA}"),
+    Boot("vkms-6.1", "vkms", UNTIMED, kernel="6.1"),
+    Boot("bochs", "bochs", UNTIMED, "--driver bochs"),
+    Boot("virtio-gpu", "virtio-gpu", UNTIMED, "--driver virtio-gpu"),
+    Boot("vkms-timing", "vkms", "timing", "--icount"),
+    Boot("bochs-timing", "bochs", "timing", "--driver bochs --icount"),
+    Boot("example", "vkms", "", folder="examples/tested_project"),
 ]
-SOAK_BOOTS = [Boot("vkms", "6.12", "vkms", "soak", "--driver vkms")]
+# Each of these runs the tests that name it in a `guest` marker, and is not booted if none does.
+GUESTS = [
+    Boot("armhf", "pl111", "guest", arch="armhf"),
+    Boot("latest", "vkms", "guest", INPUT, kernel="latest"),
+    Boot("systemd", "vkms", "guest", systemd=True),
+    Boot("arm64", "vkms", "guest", arch="arm64"),
+]
+ADDED_BOOTS = [
+    *(boot._replace(markers=f"guest and {UNTIMED}") for boot in GUESTS),
+    *(
+        boot._replace(
+            name=f"{boot.name}-timing",
+            markers="guest and timing",
+            vm_options=f"{boot.vm_options} --icount",
+        )
+        for boot in GUESTS
+    ),
+]
+SOAK_BOOTS = [Boot("vkms", "vkms", "soak")]
 LANES = 2
 TIMEOUT, SOAK_TIMEOUT = 900, 7200
 VKMS_OPTIONS = ("enable_cursor", "enable_overlay", "enable_writeback")
 VKMS = Path("/sys/module/vkms")
-PYTEST = [sys.executable, "-m", "pytest", "-q"]
+PYTEST = ["-m", "pytest", "-q"]
+NO_TESTS = 5  # pytest's exit status
 
 
 class Outcome(NamedTuple):
@@ -58,26 +81,26 @@ class Outcome(NamedTuple):
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--soak", action="store_true", help="run the soak tests, at full length")
+    parser.add_argument("--all", action="store_true", help="add ARM, systemd and the newest kernel")
     parser.add_argument("names", nargs="*", help="only these: host, host-vkms, or names of boots")
     args = parser.parse_args()
-    boots = SOAK_BOOTS if args.soak else BOOTS
+    boots = SOAK_BOOTS if args.soak else BOOTS + ADDED_BOOTS * bool(args.all or args.names)
     known = ["host", *["host-vkms"] * VKMS.is_dir(), *(boot.name for boot in boots)]
     if not set(args.names) <= set(known):
         parser.error(f"choose from {', '.join(known)}")
     names = args.names or known
-    boots = [boot for boot in boots if boot.name in names]
     if args.soak:
         os.environ["AIOKMS_TEST_SOAK"] = "1"
     pytest = [*PYTEST, "--timeout=0"] if args.soak else PYTEST
 
     # First of all, as some of the host's tests use the kernel's headers and boot guests.
-    obstacles = {series: prepare(series) for series in dict.fromkeys(b.kernel for b in boots)}
-    outcomes = {boot.name: outcome for boot in boots if (outcome := obstacles[boot.kernel])}
+    first = [boot for boot in boots if boot.name in names and boot not in ADDED_BOOTS]
+    outcomes = {boot.name: obstacle for boot in first if (obstacle := prepare(machine_of(boot)))}
     if "host-vkms" in names and (obstacle := check_own_vkms()):
         outcomes["host-vkms"] = obstacle
 
     timeout = SOAK_TIMEOUT if args.soak else TIMEOUT
-    on_host = [*pytest, "-m", "soak"] if args.soak else pytest
+    on_host = [sys.executable, *pytest, *(["-m", "soak"] if args.soak else [])]
     runs = {
         "host": partial(run_on_host, on_host, timeout),
         "host-vkms": partial(run_on_host, [*on_host, "--kms-device=vkms"], timeout),
@@ -91,14 +114,20 @@ def main() -> int:
     return int(any(outcome.verdict == "FAILED" for outcome in outcomes.values()))
 
 
-def prepare(series: str) -> Outcome | None:
-    """Return the outcome of every boot of this kernel, if there can be none."""
-    print(f"Preparing Linux {series}", flush=True)
+def machine_of(boot: Boot) -> vm.Machine:
+    """As much of the guest as decides what must be prepared."""
+    return vm.Machine(kernel=boot.kernel, arch=boot.arch, systemd=boot.systemd)
+
+
+@cache
+def prepare(machine: vm.Machine) -> Outcome | None:
+    """Return the outcome of every boot of this machine, if there can be none."""
+    print(f"Preparing Linux {machine.kernel} for {machine.arch}", flush=True)
     try:
-        vm.prepare(series)
+        machine.prepare()
     except SeriesNotOfferedError as error:
         # Debian 13 has no 6.1, and nothing that could be installed would change that.
-        return Outcome("skipped", str(error)) if series == "6.1" else lacking(error)
+        return lacking(error) if machine.kernel == "6.12" else Outcome("skipped", str(error))
     except UnsupportedError as error:
         return lacking(error)
     except KmsError as error:
@@ -142,7 +171,7 @@ def run_in_lanes(runs: dict[str, Callable[[], tuple[Outcome, str]]]) -> dict[str
 
 def run_on_host(command: list[str], timeout: int) -> tuple[Outcome, str]:
     started = time.monotonic()
-    # A test's own timeout cannot end one that hangs in a shielded cleanup. SIGABRT shows where.
+    # Each test has a limit of its own. This one is for pytest itself, and SIGABRT shows where.
     done = capture(["timeout", "--foreground", "--signal=ABRT", str(timeout), *command], ".")
     return judge(done.returncode, started), done.stdout
 
@@ -150,18 +179,30 @@ def run_on_host(command: list[str], timeout: int) -> tuple[Outcome, str]:
 def run_in_guest(boot: Boot, pytest: list[str], timeout: int) -> tuple[Outcome, str]:
     started = time.monotonic()
     icount = "--icount" in boot.vm_options
-    # Hypothesis's plugin imports all of Hypothesis, which takes a guest seconds.
-    pytest = [*pytest, "-p", "no:cacheprovider", "-p", "no:hypothesispytest"]
+    # A guest takes seconds to import these plugins.
+    pytest = [*pytest, "-p", "no:cacheprovider", "-p", "no:hypothesispytest", "-p", "no:xdist"]
     pytest += ["-m", boot.markers, f"--kms-device={boot.device}"]
     # Collecting is slow in a guest, so the files that it needs are found here. That opens no card.
-    found = capture([*pytest, "--collect-only"], boot.folder, AIOKMS_VM_ICOUNT="1" * icount)
+    found = capture(
+        [sys.executable, *pytest, "--collect-only"],
+        boot.folder,
+        AIOKMS_VM_KERNEL=boot.kernel,
+        AIOKMS_VM_ARCH=boot.arch,
+        AIOKMS_VM_SYSTEMD="1" * boot.systemd,
+        AIOKMS_VM_ICOUNT="1" * icount,
+    )
+    if found.returncode == NO_TESTS and boot in ADDED_BOOTS:
+        return Outcome("skipped", "no test asks for it"), ""
     if found.returncode:
         return judge(found.returncode, started), found.stdout
+    if obstacle := prepare(machine_of(boot)):
+        return obstacle, ""
     files = dict.fromkeys(re.findall(r"^(\S+\.py)::", found.stdout, re.MULTILINE))
 
-    command = [sys.executable, "-m", "aiokms", "vm", "--kernel", boot.kernel]
+    command = [sys.executable, "-m", "aiokms", "vm", "--kernel", boot.kernel, "--arch", boot.arch]
+    command += ["--systemd"] * boot.systemd
     command += [*boot.vm_options.split(), "--fail-on-kernel-warning", "--timeout", str(timeout)]
-    command += ["--", *pytest, *files]
+    command += ["--", sys.executable if boot.arch == "amd64" else "python", *pytest, *files]
     if icount:
         # That clock leaps while the guest waits for the host. The boot's own limit is enough.
         command += ["--timeout=0"]

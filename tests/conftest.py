@@ -9,9 +9,11 @@ from aiokms.opener.discovery import find_device
 from aiokms.testing.plugin import uses_kernel
 
 pytest.register_assert_rewrite("tests.support")
+pytest_plugins = ["tests.support.watchdog"]
 
 BACKENDS = {"asyncio": "asyncio", "uvloop": ("asyncio", {"use_uvloop": True}), "trio": "trio"}
 GUEST_DRIVERS = {"vkms", "bochs", "virtio-gpu"}
+GUESTS = {"latest", "systemd", "armhf", "arm64"}
 
 
 @pytest.fixture(params=BACKENDS)
@@ -42,6 +44,23 @@ def _hear_ctrl_c():
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def this_guest():
+    """Which of `GUESTS` we are in: none on the host, or in the guests of `make test`."""
+    names = {os.environ.get("AIOKMS_VM_KERNEL"), os.environ.get("AIOKMS_VM_ARCH")}
+    return GUESTS & (names | {"systemd" if os.environ.get("AIOKMS_VM_SYSTEMD") else None})
+
+
+def guests_of(item):
+    names = {name for marker in item.iter_markers("guest") for name in marker.args}
+    if not names <= GUESTS:
+        raise pytest.UsageError(f"{item.nodeid}: the guests are {', '.join(sorted(GUESTS))}")
+    return names
+
+
+def runs_only_in_its_guests(item):
+    return any(not marker.kwargs.get("also") for marker in item.iter_markers("guest"))
+
+
 def suits_driver(item, driver):
     """A guest is slow, so it runs only the tests that a real driver adds something to."""
     marked = item.get_closest_marker
@@ -52,18 +71,29 @@ def suits_driver(item, driver):
         return False
     # On any other card, which somebody asked for, run the tests that assume nothing of the driver.
     needed = {driver} if driver in GUEST_DRIVERS else GUEST_DRIVERS
-    if not needed <= set(marked("drivers").args if marked("drivers") else ["vkms"]):
+    return needed <= set(marked("drivers").args if marked("drivers") else ["vkms"])
+
+
+def suits_kernel(item, driver):
+    if guests_of(item) and (this_guest() or runs_only_in_its_guests(item)):
+        if not guests_of(item) & this_guest():
+            return False
+    elif not suits_driver(item, driver):
         return False
-    if marked("timing") and not os.environ.get("AIOKMS_VM_ICOUNT"):
+    if item.get_closest_marker("timing") and not os.environ.get("AIOKMS_VM_ICOUNT"):
         return False
     loop = item.callspec.params.get("anyio_backend") if hasattr(item, "callspec") else None
-    return loop in (None, "asyncio") or bool(marked("every_loop"))
+    return loop in (None, "asyncio") or bool(item.get_closest_marker("every_loop"))
 
 
 def pytest_collection_modifyitems(config, items):
     if not uses_kernel(config):
+        for item in items:
+            if (guests := guests_of(item)) and runs_only_in_its_guests(item):
+                reason = f"needs the guest {' or '.join(sorted(guests))}: make test-all"
+                item.add_marker(pytest.mark.skip(reason=reason))
         return
-    suits = {item: suits_driver(item, config.getoption("kms_device")) for item in items}
+    suits = {item: suits_kernel(item, config.getoption("kms_device")) for item in items}
     config.hook.pytest_deselected(items=[item for item in items if not suits[item]])
     items[:] = [item for item in items if suits[item]]
 

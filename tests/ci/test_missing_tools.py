@@ -29,6 +29,7 @@ def run(tmp_path):
             (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
             (tmp_path / name).chmod(0o755)
         env = {"PATH": str(tmp_path), "HOME": str(tmp_path), "PYTHON": sys.executable, "CI": ci}
+        env["PYTHONPATH"] = str(ROOT)
         return subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
 
     return run
