@@ -1,6 +1,6 @@
 """Drawing beside its peers, in one run on one thread: `python benchmarks/pixels.py`.
 
-A case and its peer take turns, and each keeps its best time, so other load cancels out.
+A case and its peer take turns, and each keeps its best CPU time, so other load cancels out.
 """
 
 from __future__ import annotations
@@ -10,20 +10,22 @@ import mmap
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
 from aiokms.pixels import Surface, opencv
+from aiokms.pixels.ops import binding
 
 SIZES = {"1080p": (1920, 1080), "4K": (3840, 2160)}
 
 
 class Row(NamedTuple):
     case: str
+    library: str
     size: str
+    milliseconds: float
     ratio: float  # our time over the peer's
     target: float | None  # the highest ratio that meets it
     met: bool | None
@@ -34,33 +36,43 @@ class Case(NamedTuple):
     ours: Callable[[], object]
     peer: Callable[[], object]
     target: float | None = None
-    with_opencv: bool = False
+    library: str = "numpy"
 
 
 def measure(seconds: float = 0.5) -> list[Row]:
-    """Spend about `seconds` on each row. Needs the opencv and window extras, for the peers."""
-    rows = []
-    for size, (width, height) in SIZES.items():
-        for case in _cases(width, height):
-            numpy_alone = mock.patch.object(opencv, "MIN_PIXELS", math.inf)
-            with nullcontext() if case.with_opencv else numpy_alone:
-                ratio = _ratio(case, seconds)
-            met = None if case.target is None else ratio <= case.target
-            rows.append(Row(case.name, size, ratio, case.target, met))
+    """Spend about `seconds` on each row. Needs libyuv, and OpenCV, Pillow, PyAV and pygame-ce."""
+    if not binding.load():
+        raise SystemExit("the benchmark needs libyuv: apt install libyuv0")
+    small, large = ([*_copies(*size), *_effects(*size)] for size in SIZES.values())
+    rows = [_measure(case, "1080p", seconds) for case in small]
+    for case, larger in zip(small, large, strict=True):
+        if case.library == "libyuv":
+            name = case.name.split(" / ")[0] + " / the same at 1080p"
+            rows.append(_measure(Case(name, larger.ours, case.ours, 5, "libyuv"), "4K", seconds))
     return rows
 
 
-def _ratio(case: Case, seconds: float) -> float:
+def _measure(case: Case, size: str, seconds: float) -> Row:
+    with (
+        mock.patch.object(opencv, "MIN_PIXELS", 0 if case.library == "OpenCV" else math.inf),
+        mock.patch.object(binding, "load", binding.load if case.library == "libyuv" else dict),
+    ):
+        ours, peer = _best_times(case, seconds)
+    met = None if case.target is None else ours / peer <= case.target
+    return Row(case.name, case.library, size, 1000 * ours, ours / peer, case.target, met)
+
+
+def _best_times(case: Case, seconds: float) -> list[float]:
     best = [math.inf, math.inf]
-    deadline, rounds = time.perf_counter() + seconds, 0
-    while rounds < 5 or time.perf_counter() < deadline:
+    deadline, rounds = time.thread_time() + seconds, 0
+    while rounds < 5 or time.thread_time() < deadline:
         rounds += 1
         for side, call in enumerate((case.ours, case.peer)):
             for _ in range(2):  # so that neither pays for what the other left in the cache
-                start = time.perf_counter()
+                start = time.thread_time()
                 call()
-                best[side] = min(best[side], time.perf_counter() - start)
-    return best[0] / best[1]
+                best[side] = min(best[side], time.thread_time() - start)
+    return best
 
 
 def _mapped(format: str, width: int, height: int, pixel_size: int = 4) -> Surface:
@@ -69,7 +81,7 @@ def _mapped(format: str, width: int, height: int, pixel_size: int = 4) -> Surfac
     return Surface(mmap.mmap(-1, pitch * height), format, width, height, [pitch], [0])
 
 
-def _cases(width: int, height: int) -> Iterator[Case]:
+def _copies(width: int, height: int) -> Iterator[Case]:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     import cv2
     import pygame
@@ -101,20 +113,37 @@ def _cases(width: int, height: int) -> Iterator[Case]:
     def cvt_color() -> None:
         cv2.cvtColor(rgb, cv2.COLOR_RGB2BGRA, dst=out)
 
-    yield Case("blit RGB, numpy alone / `out[..., :3] = rgb[..., ::-1]`", blit, naive, 0.1)
-    yield Case("blit RGB, numpy alone / SDL", blit, lambda: sdl_screen.blit(sdl_rgb, (0, 0)), 1.0)
-    yield Case("blit RGB, with OpenCV / `cvtColor`", blit, cvt_color, 1.2, with_opencv=True)
+    yield Case("blit RGB / `out[..., :3] = rgb[..., ::-1]`", blit, naive, 0.1)
+    yield Case("blit RGB / SDL", blit, lambda: sdl_screen.blit(sdl_rgb, (0, 0)), 1.0)
+    yield Case("blit RGB / `cvtColor`", blit, cvt_color, 1.2, "OpenCV")
     yield Case("fill / plain copy", lambda: screen.fill((1, 2, 3)), copy, 1.2)
     yield Case("blit BGRX / plain copy", lambda: screen.blit(four, order="BGRX"), copy, 1.2)
-    yield Case("blit RGB, numpy alone, clipped / whole", lambda: screen.blit(rgb, (1, 1)), blit)
-    yield Case("blit RGBA, numpy alone / plain copy", lambda: screen.blit(four), copy)
-    yield Case("blit grey, numpy alone / plain copy", lambda: screen.blit(grey), copy)
-    yield Case("blit RGB to RGB565, numpy alone / plain copy", lambda: small.blit(rgb), copy)
+    yield Case("blit RGB, clipped / whole", lambda: screen.blit(rgb, (1, 1)), blit)
+    yield Case("blit RGBA / plain copy", lambda: screen.blit(four), copy)
+    yield Case("blit grey / plain copy", lambda: screen.blit(grey), copy)
+    yield Case("blit RGB to RGB565 / plain copy", lambda: small.blit(rgb), copy)
     yield Case("shadow copy / plain copy", lambda: screen.copy_from(shadow), copy_shadow, 1.2)
     yield Case(
         "shadow copy turned by 90 degrees / plain copy",
         lambda: portrait.copy_from(shadow, rotation=90),
         copy_shadow,
+    )
+    yield Case("blit RGB / plain copy", blit, copy, None, "libyuv")
+    yield Case("blit RGBA / plain copy", lambda: screen.blit(four), copy, 1.5, "libyuv")
+    yield Case("blit RGB to RGB565 / plain copy", lambda: small.blit(rgb), copy, 1.5, "libyuv")
+    yield Case(
+        "blit BGRX to RGB565 / plain copy",
+        lambda: small.blit(four, order="BGRX"),
+        copy,
+        1.5,
+        "libyuv",
+    )
+    yield Case(
+        "shadow copy turned by 90 degrees / plain copy",
+        lambda: portrait.copy_from(shadow, rotation=90),
+        copy_shadow,
+        3,
+        "libyuv",
     )
     for parts in 2, 4, 8:
         damage = 101, 101, width // parts, height // parts
@@ -126,12 +155,76 @@ def _cases(width: int, height: int) -> Iterator[Case]:
         )
 
 
+def _effects(width: int, height: int) -> Iterator[Case]:
+    """Each peer gets the order of channels that it is quickest with."""
+    import av
+    import PIL.Image
+    import pygame
+
+    random = np.random.default_rng(0)
+    size, lesser = (width, height), (width * 2 // 3, height * 2 // 3)
+    first, second = (random.integers(0, 256, (height, width, 4), np.uint8) for _ in range(2))
+    picture = random.integers(0, 256, (lesser[1], lesser[0], 4), np.uint8)
+    rgb = picture[..., :3].copy()
+    samples = random.integers(0, 256, (lesser[1] * 3 // 2, lesser[0]), np.uint8)
+    video = av.VideoFrame.from_ndarray(samples, format="yuv420p")
+    screen = _mapped("XRGB8888", width, height)
+    out = screen.pixels
+    sdl_screen = pygame.Surface(size, 0, 32, (0xFF0000, 0xFF00, 0xFF, 0))
+    sdl_sprite = pygame.image.frombuffer(first.data, size, "BGRA")
+    sdl_picture = pygame.Surface(lesser, 0, sdl_screen)
+    sdl_picture.get_buffer().write(picture.tobytes())
+    pillow_picture, reformatter = PIL.Image.fromarray(rgb), av.video.reformatter.VideoReformatter()
+
+    def blend() -> None:
+        screen.blit(first, order="BGRA", blend=True)
+
+    def naive_blend() -> None:
+        alpha = first[..., 3:] / np.float32(255)
+        out[..., :3] = first[..., :3] * alpha + out[..., :3] * (1 - alpha)
+
+    def fade() -> None:
+        screen.blit(first, order="BGRX")
+        screen.blit(second, order="BGRX", alpha=0.3)
+
+    def naive_fade() -> None:
+        out[...] = first * np.float32(0.7) + second * np.float32(0.3)
+
+    def scale() -> None:
+        screen.blit(picture, order="BGRX", size=size)
+
+    def smoothscale() -> None:
+        pygame.transform.smoothscale(sdl_picture, size, sdl_screen)
+
+    def resize() -> None:
+        pillow_picture.resize(size, PIL.Image.Resampling.BILINEAR)
+
+    def play() -> None:
+        screen.blit(video, size=size)
+
+    def swscale() -> None:
+        reformatter.reformat(video, *size, "bgra", interpolation="BILINEAR", threads=1)
+
+    yield Case(
+        "straight alpha / SDL", blend, lambda: sdl_screen.blit(sdl_sprite, (0, 0)), 1.1, "libyuv"
+    )
+    yield Case("straight alpha / the obvious numpy line", blend, naive_blend, 0.2)
+    yield Case("enlarge by 1.5 / SDL's smoothscale", scale, smoothscale, 0.9, "libyuv")
+    yield Case("enlarge by 1.5 / Pillow", lambda: screen.blit(rgb, size=size), resize, 1)
+    yield Case("YUV420, enlarged by 1.5 / swscale", play, swscale, 0.95, "libyuv")
+    yield Case("YUV420, enlarged by 1.5 / swscale", play, swscale)
+    yield Case("cross-fade / plain copy", fade, lambda: np.copyto(out, first), 2.5, "libyuv")
+    yield Case("cross-fade / the obvious numpy line", fade, naive_fade, 0.5)
+
+
 def main() -> None:
-    print("| case / peer | size | time, as a ratio | target | met |\n|---|---|---|---|---|")
+    print("| case / peer | with | size | ms | time, as a ratio | target | met |")
+    print("|---|---|---|---|---|---|---|")
     for row in measure():
         target = "" if row.target is None else f"at most {row.target:.3g}"
         met = {None: "", True: "yes", False: "no"}[row.met]
-        print(f"| {row.case} | {row.size} | {row.ratio:.3g} | {target} | {met} |")
+        figures = f"{row.milliseconds:.2f} | {row.ratio:.3g}"
+        print(f"| {row.case} | {row.library} | {row.size} | {figures} | {target} | {met} |")
 
 
 if __name__ == "__main__":

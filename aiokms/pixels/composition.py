@@ -13,7 +13,15 @@ from aiokms.errors import InvalidArgumentError
 from aiokms.pixels.decode import decode, to_8_bits, to_16_bits
 from aiokms.pixels.encoding import Encoding, check_encoding, matrix_of
 from aiokms.pixels.gamma import expand_gamma
-from aiokms.pixels.rect import Rect, check_rect, check_size, clip_rect, quarter_turns, slices
+from aiokms.pixels.rect import (
+    Rect,
+    check_rect,
+    check_size,
+    check_source,
+    clip_rect,
+    quarter_turns,
+    slices,
+)
 from aiokms.pixels.source import Array, check_fraction
 from aiokms.pixels.surface import Surface
 
@@ -41,9 +49,7 @@ class Layer:
     full_range: bool = False
 
     def __post_init__(self) -> None:
-        x, y, width, height = check_rect(self.source)
-        if min(x, y) < 0 or x + width > self.surface.width or y + height > self.surface.height:
-            raise InvalidArgumentError(f"the source {self.source} leaves {self.surface}")
+        check_source(self.source, self.surface.width, self.surface.height)
         check_rect(self.destination)
         check_fraction(self.alpha, "alpha")
         quarter_turns(self.rotation)

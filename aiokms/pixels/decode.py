@@ -9,13 +9,15 @@ import numpy as np
 
 from aiokms.errors import UnsupportedError
 from aiokms.pixels.catalog import Spec
-from aiokms.pixels.encoding import Matrix
+from aiokms.pixels.encoding import DEFAULT_MATRIX, Matrix
 from aiokms.pixels.format import Format, spec_of
 from aiokms.pixels.rect import Rect, slices
 from aiokms.pixels.source import Array
 
 
-def decode(format: Format, planes: Sequence[Array], rect: Rect, matrix: Matrix) -> list[Array]:
+def decode(
+    format: Format, planes: Sequence[Array], rect: Rect, matrix: Matrix = DEFAULT_MATRIX
+) -> list[Array]:
     """Return R, G, B and, if the format has it, A: uint8 where that is exact, else uint16.
 
     Raises UnsupportedError for a format that is not RGB, YUV or grey.
@@ -65,13 +67,16 @@ def _decode_yuv(spec: Spec, planes: Sequence[Array], rect: Rect, matrix: Matrix)
     x_step, y_step = spec.block
     chroma = np.ix_(np.arange(y, y + height) // y_step, np.arange(x, x + width) // x_step)
     unit = np.float32(256 ** (planes[0].itemsize - 1))
-    luma = (_samples(spec, planes, "Y")[slices(rect)] / unit - matrix.black) * matrix.luma
-    u, v = (_samples(spec, planes, name)[chroma] / unit - 128 for name in "UV")
+    luma = (samples_of(spec.yuv, planes, "Y")[slices(rect)] / unit - matrix.black) * matrix.luma
+    u, v = (samples_of(spec.yuv, planes, name)[chroma] / unit - 128 for name in "UV")
     rgb = matrix.red_v * v, matrix.green_u * u + matrix.green_v * v, matrix.blue_u * u
     return [(luma + channel).round().clip(0, 255).astype(np.uint8) for channel in rgb]
 
 
-def _samples(spec: Spec, planes: Sequence[Array], channel: str) -> Array:
-    plane, names = next(p for p in zip(planes, spec.yuv.split(), strict=True) if channel in p[1])
-    step = len(names) // names.count(channel)
-    return plane.reshape(len(plane), -1)[:, names.index(channel) :: step]
+def samples_of(layout: str, planes: Sequence[Array], channel: str) -> Array:
+    """The samples of "Y", "U" or "V", in planes with a layout such as "Y UV"."""
+    plane, names = next(p for p in zip(planes, layout.split(), strict=True) if channel in p[1])
+    index = names.index(channel)
+    if len(names) < 4:
+        return plane[..., index] if len(names) == 2 else plane
+    return plane[..., index % 2] if channel == "Y" else plane[:, index // 2 :: 2, index % 2]

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from aiokms.pixels import opencv
+from aiokms.pixels import ops
 from aiokms.pixels.catalog import Spec
 from aiokms.pixels.rect import bands
-from aiokms.pixels.source import GREY, Array
+from aiokms.pixels.source import GREY, Array, has_packed_rows, words
 
 # numpy stages unaligned words in a buffer, 8192 at a time. With this few, they stay in the
 # first-level cache, and the CPU writes one batch out while it gathers the next.
@@ -26,32 +26,17 @@ def encode(target: Array, spec: Spec, image: Array, order: str) -> None:
     if len(order) == 3 and image.strides[2] == -1:  # such as bgr[..., ::-1]
         image, order = image[..., ::-1], order[::-1]
     made_opaque = order.endswith("X") and "A" in spec.order
-    if _has_packed_rows(image) and not made_opaque:
+    if has_packed_rows(image) and not made_opaque:
         _encode_packed(target, spec, image, order)
         return
     for rows in bands(*image.shape[:2]):
-        if _has_packed_rows(image):
+        if has_packed_rows(image):
             band = image[rows].copy()
         else:
             band = _gather(image[rows], range(len(order)))
         if made_opaque:
-            _words(band)[...] |= np.uint32(0xFF000000)
+            words(band)[...] |= np.uint32(0xFF000000)
         _encode_packed(target[rows], spec, band, order)
-
-
-def encode_premultiplied(
-    target: Array, spec: Spec, image: Array, order: str, opacity: float
-) -> None:
-    """Like `encode`, with alpha scaled by `opacity`, and the colours by that alpha."""
-    level = round(opacity * 255)
-    for rows in bands(*image.shape[:2]):
-        source = image[rows]
-        alpha = _scale(source[..., 3], level) if order.endswith("A") else level
-        band = np.empty((*source.shape[:2], 4), np.uint8)
-        for index, channel in enumerate("RGB"):
-            band[..., index] = _scale(source[..., _index(order, channel)], alpha)
-        band[..., 3] = alpha
-        _encode_packed(target[rows], spec, band, "RGBA")
 
 
 def encode_color(spec: Spec, color: Array) -> bytes:
@@ -63,31 +48,31 @@ def _encode_packed(target: Array, spec: Spec, image: Array, order: str) -> None:
     bytewise = spec.fields[0].bits == 8
     if bytewise and spec.order.replace("X", "A") == order.replace("X", "A"):
         target[...] = image
-    elif opencv.convert(target, spec, image, order):
+    elif ops.convert(target, spec, image, order):
         pass
     elif bytewise and len(spec.fields) == 4:
-        _TO_8888[len(order)](_words(target), spec, image, order)
+        _TO_8888[len(order)](words(target), spec, image, order)
     else:
         for rows in bands(*image.shape[:2]):
             target[rows] = _pack(spec, image[rows], order)
 
 
-def _grey_to_8888(words: Array, spec: Spec, image: Array, order: str) -> None:
+def _grey_to_8888(out: Array, spec: Spec, image: Array, order: str) -> None:
     opaque = _opaque_mask(spec)
     spread = ~opaque & np.uint32(0x01010101)
-    for rows in bands(*words.shape):
+    for rows in bands(*out.shape):
         band = image[rows, :, 0].astype(np.uint32)
         band *= spread
-        np.bitwise_or(band, opaque, out=words[rows])
+        np.bitwise_or(band, opaque, out=out[rows])
 
 
-def _three_to_8888(words: Array, spec: Spec, image: Array, order: str) -> None:
+def _three_to_8888(out: Array, spec: Spec, image: Array, order: str) -> None:
     # Read each pixel as a 32-bit word, together with one byte of its neighbour. The choice of
     # neighbour and of byte order puts the colours in place, and the stray byte where alpha goes.
     swapped = order not in spec.order
     reads_left = swapped == (spec.order[3] in "XA")
     dtype, mask = ">u4" if swapped else "<u4", _opaque_mask(spec)
-    height, width = words.shape
+    height, width = out.shape
     # Reading past the outermost pixels could leave the image's memory, so they are read from a
     # padded copy: a row of them if the rows adjoin, else a column.
     outer, rest = (np.s_[:1], np.s_[1:]) if reads_left else (np.s_[-1:], np.s_[:-1])
@@ -101,14 +86,14 @@ def _three_to_8888(words: Array, spec: Spec, image: Array, order: str) -> None:
         shape, strides = (height, width - 1, 4), (image.strides[0], 3, 1)
         source = as_strided(image[..., 2 * reads_left :], shape, strides).view(dtype)[..., 0]
     padded = np.frombuffer(b"\0" + image[edge].tobytes() + b"\0", np.uint8)
-    rows, columns = words[edge].shape
-    words[edge] = _overlapping(padded, 1 - reads_left, rows, columns, dtype) | mask
+    rows, columns = out[edge].shape
+    out[edge] = _overlapping(padded, 1 - reads_left, rows, columns, dtype) | mask
     if "A" not in spec.order:
-        words[inner] = source  # The stray byte lands in padding, so it can stay.
+        out[inner] = source  # The stray byte lands in padding, so it can stay.
         return
     usual = np.setbufsize(_UFUNC_BUFFER)  # a setting of this thread alone
     try:
-        np.bitwise_or(source, mask, out=words[inner])
+        np.bitwise_or(source, mask, out=out[inner])
     finally:
         np.setbufsize(usual)
 
@@ -118,19 +103,19 @@ def _overlapping(data: Array, start: int, height: int, width: int, dtype: str) -
     return np.ndarray((height, width), dtype, data, start, (3 * width, 3))
 
 
-def _four_to_8888(words: Array, spec: Spec, image: Array, order: str) -> None:
+def _four_to_8888(out: Array, spec: Spec, image: Array, order: str) -> None:
     # Reading in the other byte order swaps red with blue, and takes alpha to the low byte.
     swapped = order[:3] not in spec.order
     source = image.view(">u4" if swapped else "<u4")[..., 0]
     if swapped == (spec.order[0] in "XA"):
-        words[...] = source
+        out[...] = source
         return
     left = 24 if swapped else 8
-    for rows in bands(*words.shape):
+    for rows in bands(*out.shape):
         band = source[rows].astype(np.uint32)
         high = band << left
         band >>= 32 - left
-        np.bitwise_or(band, high, out=words[rows])
+        np.bitwise_or(band, high, out=out[rows])
 
 
 _TO_8888 = {1: _grey_to_8888, 3: _three_to_8888, 4: _four_to_8888}
@@ -173,23 +158,6 @@ def _index(order: str, channel: str) -> int | None:
     if channel in "XA":
         return 3 if len(order) == 4 else None
     return 0 if order == GREY else order.index(channel)
-
-
-def _scale(values: Array, factor: Array | int) -> Array:
-    product: Array = values.astype(np.uint16)
-    product *= factor
-    product += 127
-    product //= 255
-    return product
-
-
-def _has_packed_rows(image: Array) -> bool:
-    channels = image.shape[2]
-    return bool(image.strides[1] == channels and (channels == 1 or image.strides[2] == 1))
-
-
-def _words(pixels: Array) -> Array:
-    return pixels.view("<u4")[..., 0]
 
 
 def _opaque_mask(spec: Spec) -> np.uint32:

@@ -39,3 +39,6 @@ def matrix_of(encoding: Encoding, full_range: bool) -> Matrix:
     black, luma, chroma = (0, 1.0, 1.0) if full_range else (16, 255 / 219, 255 / 224)
     red_v, blue_u = 2 * (1 - red) * chroma, 2 * (1 - blue) * chroma
     return Matrix(black, luma, red_v, -blue_u * blue / green, -red_v * red / green, blue_u)
+
+
+DEFAULT_MATRIX = matrix_of("bt601", full_range=False)

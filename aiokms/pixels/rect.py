@@ -13,6 +13,8 @@ Rect: TypeAlias = tuple[int, int, int, int]
 
 # Work on this many pixels at a time, so that temporaries stay in the CPU's cache.
 BAND_PIXELS = 1 << 16
+# A SIMD library has few temporaries, and is so quick that the calls to it must be fewer.
+STRIP_PIXELS = 1 << 17
 
 
 def integers(values: Any, lengths: tuple[int, ...], expected: str) -> tuple[int, ...]:
@@ -31,6 +33,16 @@ def check_rect(rect: Sequence[int]) -> Rect:
     if w < 0 or h < 0:
         raise InvalidArgumentError(f"the rectangle {(x, y, w, h)} has a negative width or height")
     return x, y, w, h
+
+
+def check_source(source: Sequence[int] | None, width: int, height: int) -> Rect:
+    """Raises InvalidArgumentError unless `source` lies within a picture. None is all of it."""
+    if source is None:
+        return 0, 0, width, height
+    x, y, w, h = rect = check_rect(source)
+    if min(x, y) < 0 or x + w > width or y + h > height:
+        raise InvalidArgumentError(f"the source {rect} leaves the {width}x{height} picture")
+    return rect
 
 
 def check_size(width: int, height: int) -> tuple[int, int]:
@@ -82,3 +94,23 @@ def bands(height: int, width: int) -> Iterator[slice]:
     """Cut a picture into runs of rows that fit the cache."""
     rows = max(1, BAND_PIXELS // width)
     return (slice(top, top + rows) for top in range(0, height, rows))
+
+
+def strips(height: int, width: int) -> Iterator[slice]:
+    """Like `bands`, for a SIMD library. The last one ends at `height`."""
+    rows = max(1, STRIP_PIXELS // width)
+    return (slice(top, min(top + rows, height)) for top in range(0, height, rows))
+
+
+def intersect(first: Rect, second: Rect) -> Rect | None:
+    """The part that two rectangles share, or None if there is none."""
+    x, y, w, h = second
+    part = clip_rect((first[0] - x, first[1] - y, first[2], first[3]), w, h)
+    return part and (part[0] + x, part[1] + y, part[2], part[3])
+
+
+def grow(rect: Rect, x_step: int, y_step: int) -> Rect:
+    """The least rectangle around `rect` whose edges are multiples of the steps."""
+    x, y, w, h = rect
+    left, top = x % x_step, y % y_step
+    return x - left, y - top, left + w + -(x + w) % x_step, top + h + -(y + h) % y_step

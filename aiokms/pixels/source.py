@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol, TypeAlias
 
@@ -32,6 +33,43 @@ _ORDER_BY_NAME = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class RgbImage:
+    """(height, width, channels) bytes, and the `order` of the channels in memory."""
+
+    array: Array
+    order: str
+
+    @property
+    def width(self) -> int:
+        return int(self.array.shape[1])
+
+    @property
+    def height(self) -> int:
+        return len(self.array)
+
+    @property
+    def has_alpha(self) -> bool:
+        return self.order.endswith("A")
+
+    @property
+    def planes(self) -> tuple[Array, ...]:
+        return (self.array,)
+
+    def copy(self) -> RgbImage:
+        return RgbImage(self.array.copy(), self.order)
+
+
+def words(pixels: Array) -> Array:
+    """View pixels of four bytes as one number each."""
+    return pixels.view("<u4")[..., 0]
+
+
+def has_packed_rows(image: Array) -> bool:
+    channels = image.shape[2]
+    return bool(image.strides[1] == channels and (channels == 1 or image.strides[2] == 1))
+
+
 def check_color(color: Sequence[int]) -> Array:
     """Return a colour as an RGBA image of one pixel. Raises InvalidArgumentError."""
     expected = "a colour is (r, g, b) or (r, g, b, a), in integers from 0 to 255"
@@ -48,7 +86,7 @@ def check_fraction(value: object, name: str) -> float:
     return float(value)
 
 
-def check_image(image: Image, order: str | None) -> tuple[Array, str]:
+def check_image(image: object, order: str | None) -> tuple[Array, str]:
     """Return (height, width, channels) bytes and their order. Raises InvalidArgumentError."""
     array, own_order = _as_array(image)
     if array.dtype != np.uint8:
@@ -83,7 +121,8 @@ def _as_array(image: Any) -> tuple[Array, str | None]:
         raise InvalidArgumentError(f"cannot read the image: {error}") from error
     if array.ndim == 0:
         raise InvalidArgumentError(
-            f"an image is a numpy array or a Pillow image, not {type(image).__name__}"
+            f"an image is a numpy array, a YuvImage, a PyAV frame or a Pillow image,"
+            f" not {type(image).__name__}"
         )
     return array, None
 

@@ -11,12 +11,25 @@ from aiokms.errors import InvalidArgumentError, UnsupportedError
 from aiokms.pixels import transfer
 from aiokms.pixels.catalog import PlaneSpec
 from aiokms.pixels.decode import decode, to_8_bits
-from aiokms.pixels.encode import encode, encode_color, encode_premultiplied
-from aiokms.pixels.encoding import Encoding, Matrix, check_encoding, matrix_of
+from aiokms.pixels.encode import encode, encode_color
+from aiokms.pixels.encoding import DEFAULT_MATRIX, Encoding, Matrix, check_encoding, matrix_of
 from aiokms.pixels.format import Format, spec_of
+from aiokms.pixels.image import Image, parse_image
 from aiokms.pixels.layout import check_layout, dumb_geometry, plane_layout
-from aiokms.pixels.rect import Rect, bands, clip_rect, integers, quarter_turns, rotate_rect, slices
-from aiokms.pixels.source import Array, Image, check_color, check_fraction, check_image
+from aiokms.pixels.painter import Painter
+from aiokms.pixels.readers import Cropped, reader_of
+from aiokms.pixels.rect import (
+    Rect,
+    bands,
+    check_source,
+    clip_rect,
+    grow,
+    integers,
+    quarter_turns,
+    rotate_rect,
+    slices,
+)
+from aiokms.pixels.source import Array, RgbImage, check_color, check_fraction
 
 
 class Surface:
@@ -66,7 +79,7 @@ class Surface:
 
         Raises InvalidArgumentError for a wrong argument, UnsupportedError unless the format is RGB.
         """
-        self._check_drawable("fill")
+        self.check_drawable("fill")
         pixel = encode_color(self._spec, check_color(color))
         if area := clip_rect(rect, self.width, self.height):
             transfer.fill(self.pixels[slices(area)], pixel)
@@ -77,33 +90,50 @@ class Surface:
         at: Sequence[int] = (0, 0),
         *,
         order: str | None = None,
+        size: Sequence[int] | None = None,
+        source: Sequence[int] | None = None,
+        blend: bool = False,
+        alpha: float = 1.0,
         premultiply: bool = False,
         opacity: float = 1.0,
     ) -> None:
-        """Copy a uint8 array or a Pillow image, with its top left corner `at` (x, y).
+        """Draw an image with its top left corner `at` (x, y), clipped and converted.
 
-        It clips and converts, and does not blend. `order` names the image's channels where they
-        are not RGB, RGBA or grey. `premultiply` scales alpha by `opacity`, and colours by alpha.
+        `order` names an array's channels where they are not RGB, RGBA or grey. `source` is the
+        (x, y, width, height) of the part to draw, and `size` the (width, height) to scale it to.
+        `blend` lays the image over the surface by its straight alpha, and `alpha` fades it.
+        `premultiply` instead stores it with alpha scaled by `opacity`, and colours by alpha.
 
         Raises InvalidArgumentError for a wrong argument, UnsupportedError unless the format is RGB.
         """
-        self._check_drawable("blit")
+        self.check_drawable("blit")
         x, y = integers(at, (2,), "a position is two integers (x, y)")
-        opacity = check_fraction(opacity, "opacity")
-        if opacity != 1 and not premultiply:
-            raise InvalidArgumentError("opacity needs premultiply=True, as blit does not blend")
-        array, order = check_image(image, order)
-        area = clip_rect((x, y, array.shape[1], array.shape[0]), self.width, self.height)
-        if area is None:
+        alpha, opacity = check_fraction(alpha, "alpha"), check_fraction(opacity, "opacity")
+        _check_blending(blend, alpha, premultiply, opacity)
+        picture = parse_image(image, order)
+        source = check_source(source, picture.width, picture.height)
+        destination = x, y, *(source[2:] if size is None else _check_scaled_size(size))
+        area = clip_rect(destination, self.width, self.height)
+        if area is None or 0 in source[2:]:
             return
         target = self.pixels[slices(area)]
-        array = array[slices((area[0] - x, area[1] - y, area[2], area[3]))]
-        if np.may_share_memory(array, target):
-            array = array.copy()
-        if premultiply and (opacity != 1 or order.endswith("A")):
-            encode_premultiplied(target, self._spec, array, order, opacity)
+        if any(np.may_share_memory(plane, target) for plane in picture.planes):
+            picture = picture.copy()
+        blend = blend and picture.has_alpha
+        premultiply = premultiply and (picture.has_alpha or opacity != 1)
+        as_it_is = not (blend or premultiply) and alpha == 1 and destination[2:] == source[2:]
+        if as_it_is and isinstance(picture, RgbImage):  # the usual blit: spare it the strips
+            part = source[0] + area[0] - x, source[1] + area[1] - y, area[2], area[3]
+            encode(target, self._spec, picture.array[slices(part)], picture.order)
+            return
+        painter = Painter(self.format, self.pixels, destination, area)
+        reader = Cropped(reader_of(picture), source)
+        if premultiply:
+            painter.copy_premultiplied(reader, picture.has_alpha, opacity)
+        elif blend or alpha != 1:
+            painter.blend(reader, "coverage" if blend else "none", alpha)
         else:
-            encode(target, self._spec, array, order)
+            painter.copy(reader, picture.has_alpha)
 
     def copy_from(
         self, source: Surface, rect: Sequence[int] | None = None, *, rotation: int = 0
@@ -133,7 +163,7 @@ class Surface:
             index = slices(area)
             self.pixels[index] = source.pixels[index]
             return
-        area = _grow(area, x_step, y_step)
+        area = grow(area, x_step, y_step)
         turned = rotate_rect(area, *size, rotation)
         for plane, new, old in zip(self._spec.planes, self.planes, source.planes, strict=True):
             transfer.copy(new[_samples(turned, plane)], old[_samples(area, plane)], turns)
@@ -148,7 +178,16 @@ class Surface:
 
     def to_rgba(self) -> Array:
         """Like `to_rgb`, with alpha as it is stored, or 255 where the format has none."""
-        return self._convert(4, matrix_of("bt601", False))
+        return self._convert(4, DEFAULT_MATRIX)
+
+    def check_drawable(self, call: str) -> None:
+        """Raises InvalidArgumentError if it is read-only, UnsupportedError unless it is RGB."""
+        self._check_writable()
+        if not self._spec.fields:
+            raise UnsupportedError(
+                f"{call} draws in RGB formats, not in {self.format}:"
+                " write to .planes, or use a format such as XRGB8888"
+            )
 
     def __repr__(self) -> str:
         return f"<Surface {self.width}x{self.height} {self.format}>"
@@ -173,13 +212,21 @@ class Surface:
         if not self.pixels.flags.writeable:
             raise InvalidArgumentError(f"the memory of {self} is read-only")
 
-    def _check_drawable(self, call: str) -> None:
-        self._check_writable()
-        if not self._spec.fields:
-            raise UnsupportedError(
-                f"{call} draws in RGB formats, not in {self.format}:"
-                " write to .planes, or use a format such as XRGB8888"
-            )
+
+def _check_blending(blend: object, alpha: float, premultiply: bool, opacity: float) -> None:
+    if not isinstance(blend, (int, np.bool_)):
+        raise InvalidArgumentError(f"blend is True or False, not {blend!r}")
+    if opacity != 1 and not premultiply:
+        raise InvalidArgumentError("opacity needs premultiply=True; alpha fades an image")
+    if premultiply and (blend or alpha != 1):
+        raise InvalidArgumentError("premultiply stores an image, so it takes no blend or alpha")
+
+
+def _check_scaled_size(size: Sequence[int]) -> tuple[int, int]:
+    width, height = integers(size, (2,), "size is two integers (width, height)")
+    if width < 0 or height < 0:
+        raise InvalidArgumentError(f"the size {(width, height)} has a negative width or height")
+    return width, height
 
 
 def _size_of(memory: Any) -> int:
@@ -190,12 +237,6 @@ def _size_of(memory: Any) -> int:
     except (TypeError, ValueError) as error:
         raise InvalidArgumentError(f"a surface needs a buffer: {error}") from None
     raise InvalidArgumentError("a surface needs a contiguous buffer")
-
-
-def _grow(rect: Rect, x_step: int, y_step: int) -> Rect:
-    x, y, w, h = rect
-    left, top = x % x_step, y % y_step
-    return x - left, y - top, left + w + -(x + w) % x_step, top + h + -(y + h) % y_step
 
 
 def _samples(rect: Rect, plane: PlaneSpec) -> tuple[slice, slice]:

@@ -5,23 +5,10 @@ from hypothesis import strategies as st
 
 from aiokms.errors import InvalidArgumentError, UnsupportedError
 from aiokms.pixels import Surface
-from tests.pixels.reference import ORDERS, RGB_FORMATS, Canvas, noise
+from tests.pixels.reference import ORDERS, RGB_FORMATS, STRIDINGS, Canvas, noise
 
 pytestmark = pytest.mark.usefixtures("converter")
 
-STRIDINGS = {
-    "packed": lambda a: a,
-    "cropped": lambda a: np.pad(a, ((1, 1), (2, 1), (0, 0)))[1:-1, 2:-1],
-    "upside down": lambda a: a[::-1],
-    "mirrored": lambda a: a[:, ::-1],
-    "channels reversed": lambda a: a[..., ::-1],
-    "channel dropped": lambda a: np.pad(a, ((0, 0), (0, 0), (0, 1)))[..., :-1],
-    "every other": lambda a: a[::2, ::2],
-    "transposed": lambda a: a.transpose(1, 0, 2),
-    "column-major": np.asfortranarray,
-    "one row repeated": lambda a: np.broadcast_to(a[:1], a.shape),
-    "one pixel repeated": lambda a: np.broadcast_to(a[:1, :1], a.shape),
-}
 sizes, positions, levels = st.integers(1, 13), st.integers(-6, 8), st.integers(0, 255)
 formats = st.sampled_from(["XRGB8888", "ARGB8888", "RGB565"]) | st.sampled_from(RGB_FORMATS)
 canvases = st.builds(Canvas, formats, sizes, sizes, st.integers(0, 9), st.integers(0, 5))
@@ -103,6 +90,15 @@ def test_a_surface_can_scroll_itself(order):
         ({"at": (0.5, 0)}, "two integers"),
         ({"at": (1, 2, 3)}, "two integers"),
         ({"at": None}, "two integers"),
+        ({"size": (2, -1)}, "negative"),
+        ({"size": (2.0, 2)}, "size is two integers"),
+        ({"size": 2}, "size is two integers"),
+        ({"source": (1, 0, 2, 2)}, "leaves the 2x2 picture"),
+        ({"source": (-1, 0, 1, 1)}, "leaves the 2x2 picture"),
+        ({"source": (0, 0, 2)}, "four integers"),
+        ({"alpha": 128}, "alpha is a number from 0 to 1"),
+        ({"blend": "add"}, "True or False"),
+        ({"blend": True, "premultiply": True}, "takes no blend"),
         ({"opacity": 0.5}, "needs premultiply"),
         ({"opacity": 2, "premultiply": True}, "0 to 1"),
         ({"opacity": float("nan"), "premultiply": True}, "0 to 1"),

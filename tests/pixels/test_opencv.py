@@ -7,7 +7,13 @@ import numpy as np
 import pytest
 
 from aiokms.pixels import Surface, opencv
+from aiokms.pixels.ops import binding
 from tests.pixels.reference import ORDERS, noise
+
+
+@pytest.fixture(autouse=True)
+def without_libyuv(monkeypatch):
+    monkeypatch.setattr(binding, "load", dict)
 
 
 @pytest.mark.parametrize("source", ["raise ImportError('libGL.so.1')", "raise AttributeError", ""])
@@ -42,6 +48,6 @@ def test_small_drawing_imports_no_extra():
     program = (
         "import sys, numpy; from aiokms.pixels import Surface;"
         "Surface.allocate('XRGB8888', 8, 8).blit(numpy.zeros((8, 8, 3), 'uint8'));"
-        "print({'cv2', 'PIL'} & set(sys.modules))"
+        "print({'av', 'cv2', 'PIL'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
