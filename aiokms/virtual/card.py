@@ -52,7 +52,7 @@ class VirtualCard:
     def from_dump(
         cls, path: str | os.PathLike[str], card: str | None = None, **options: Any
     ) -> VirtualCard:
-        """Rebuild a card from the output of `drm_info -j` or `aiokms info --json`.
+        """Rebuild a card from the output of `aiokms info --json`, `drm_info` or `modetest`.
 
         `card` picks one of several, by node or driver name. Raises `InvalidArgumentError`, which
         names the place in the file, or `NoDeviceError` if the file cannot be read.
@@ -60,10 +60,7 @@ class VirtualCard:
         from .dump import load
 
         self = cls.__new__(cls)
-        # A dump tells whether async flips are advertised, but not how they behave.
-        quirk = options.pop("async_flips") if isinstance(options.get("async_flips"), str) else False
         hardware, self._dump = load(path, card, options)
-        hardware.options = replace(hardware.options, async_flips=quirk)
         self._start(hardware)
         return self
 

@@ -3,6 +3,9 @@
 import base64
 import json
 import os
+import re
+import shutil
+import subprocess
 from contextlib import suppress
 from functools import reduce
 from operator import getitem
@@ -15,10 +18,12 @@ import aiokms
 from aiokms import InvalidArgumentError, NoDeviceError, VirtualCard
 from aiokms.cli.info.dump import read_card
 from aiokms.virtual import from_spec
+from tests.support.desktop import needs
 from tests.support.raw import errno_of
 from tests.virtual.laptop import NODE, laptop, newer, oldest, without_atomic
 
 TEXT = json.dumps({NODE: laptop()}, indent=2)
+WIDE = re.sub(r'"max": 1[26]\b', f'"max": {2**64 - 1}', TEXT)
 WARNINGS = "drmModeGetResources: Operation not supported\n[warn] {card0} is odd\n"
 
 
@@ -133,7 +138,16 @@ def test_one_of_several_cards(save):
         picked("#i915")
 
 
-@pytest.mark.parametrize(("above", "below"), [("", ""), (WARNINGS, "\n"), ("```json\n", "\n```\n")])
+SURROUNDINGS = [
+    ("", ""),
+    (WARNINGS, "\n"),
+    ("```json\n", "\n```\n"),
+    ("\x1b[1;32mpi@pi\x1b[0m:~ $ drm_info -j\n", "pi@pi:~ $ exit\nConnection to pi closed.\n"),
+    ('My settings:\n{"gpu_mem": 128}\n{"and so on\n[code]', "[/code]\nAny idea? {thanks}"),
+]
+
+
+@pytest.mark.parametrize(("above", "below"), SURROUNDINGS, ids=range(len(SURROUNDINGS)))
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1"])
 def test_a_dump_as_people_save_it(save, encoding, newline, above, below):
@@ -141,17 +155,51 @@ def test_a_dump_as_people_save_it(save, encoding, newline, above, below):
     assert "lapdrm: eDP-1, DP-1, DP-2" in repr(VirtualCard.from_dump(save(text.encode(encoding))))
 
 
+@pytest.mark.anyio
+@pytest.mark.parametrize("rounded", ["18446744073709552000", "1.8446744073709552e+19"])
+async def test_a_dump_whose_numbers_were_floats_on_the_way(save, rounded):
+    found = await read_back(VirtualCard.from_dump(save(WIDE.replace(str(2**64 - 1), rounded))))
+    assert found["connectors"][0]["properties"]["max bpc"]["spec"]["max"] == 2**64 - 1
+
+
+def test_modifiers_that_jq_has_rounded_are_warned_of(save, caplog):
+    needs(shutil.which("jq"), "jq")
+    text = subprocess.run(["jq", "-C", "."], input=WIDE, capture_output=True, text=True).stdout
+    assert "lapdrm: eDP-1" in repr(VirtualCard.from_dump(save(text)))
+    assert ("rounded its modifiers" in caplog.text) == (str(2**64 - 1) not in text)
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("is_lost", [False, True])
+async def test_a_bare_card_as_drmdb_has_it(save, is_lost):
+    card = {key: value for key, value in laptop().items() if key != "fb_size"}
+    text = re.sub(
+        r'"vsync_start": (\d+)', '"vsync_total": ' + ("0" if is_lost else r"\1"), json.dumps(card)
+    )
+    found = (await read_back(VirtualCard.from_dump(save(text))))["connectors"][0]["modes"][0]
+    mode = card["connectors"][0]["modes"][0]
+    assert found == mode | {"vsync_start": mode["vdisplay" if is_lost else "vsync_start"]}
+
+
+def test_the_json_of_several_runs_is_joined(save):
+    second = TEXT.replace(NODE, "/dev/dri/card7").replace("lapdrm", "other")
+    path = save(f"$ drm_info -j {NODE}\n{TEXT}\n$ drm_info -j /dev/dri/card7\n{second}\n")
+    assert "lapdrm" in repr(VirtualCard.from_dump(path))
+    assert "other" in repr(VirtualCard.from_dump(path, "card7"))
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("", "no line that starts a JSON object"),
         (b"\x89PNG\0\1\xff", "no line that starts a JSON object"),
-        ("Node: /dev/dri/card0\n\u251c\u2500Driver: i915", "drm_info's tree, not its JSON"),
+        ("Node: /dev/dri/card0\n\u251c\u2500Driver: i915", "no connector or CRTC"),
+        ("Connector 0 (32) HDMI-A-1 (connected)\n  Encoder 0 (31) TMDS", "kmsprint.*drm_info -j"),
+        ("# cat state\nplane[31]: plane-0\n\tcrtc=(null)\n\tfb=0", "debugfs.*drm_info -j"),
         ("{\n}\n", "there is no card in it"),
         ('{"name": "a package"}', "at .name: expected an object"),
         (WARNINGS + TEXT[:300], r"line \d+, column \d+: the dump is cut short"),
         (WARNINGS + TEXT.replace('"lapdrm"', "lapdrm"), "line 6, column 15: Expecting value"),
-        (TEXT + "\n$ exit", "column 1: there is text after the dump"),
         (b" " * (16 << 20) + b"{}", "over 16 MiB"),
         ('{"a":' + "[" * 1_000_000, "nested more than 32 deep"),
         ('{"a":' + "[" * 40 + "]" * 40 + "}", "nested more than 32 deep"),

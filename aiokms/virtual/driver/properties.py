@@ -79,6 +79,11 @@ _FOLLOWED = (
 )
 
 
+def standard_property(name: str) -> Property | None:
+    """The kernel's property of that name, with no id."""
+    return Property(0, name, *_DEFINITIONS[name]) if name in _DEFINITIONS else None
+
+
 def is_standard_kind(prop: Property) -> bool:
     """Whether a dump's property is of the kind that the card takes it for."""
     if prop.name not in _FOLLOWED:

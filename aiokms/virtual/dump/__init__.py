@@ -1,4 +1,4 @@
-"""Rebuilding a card from the output of `drm_info -j` or `aiokms info --json`."""
+"""Rebuilding a card from what `drm_info`, `modetest` or `aiokms info --json` printed."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import Any
 from ...errors import InvalidArgumentError, not_found
 from ..model.hardware import Hardware
 from ..model.objects import CONNECTED
-from .document import Node, read
+from .document import Node
+from .file import Dump
 from .topology import rebuild
 
-_MOST_CARDS = 256
 _TOLD_BY_A_DUMP = (
     *("formats", "overlays", "cursor", "rotation", "writeback", "clones", "crtcs"),
     *("prefer_shadow", "flip_targets"),
@@ -24,9 +24,10 @@ def load(
 ) -> tuple[Hardware, dict[str, Any]]:
     """Return the card, and the dump with only that card in it."""
     for name, value in options.items():
-        if name in _TOLD_BY_A_DUMP or (name == "async_flips" and value != "refused"):
+        # A dump tells whether async flips are advertised, but not how they behave.
+        if name in _TOLD_BY_A_DUMP or (name == "async_flips" and not isinstance(value, str)):
             raise InvalidArgumentError(f"the option {name} is not for a dump, which tells it")
-    cards = cards_in(path)
+    cards = (path if isinstance(path, Dump) else Dump(path)).cards
     node = _pick(cards, wanted, os.fsdecode(path))
     hardware = rebuild(cards[node], options)
     hardware.path = node
@@ -35,12 +36,7 @@ def load(
 
 def cards_in(path: str | os.PathLike[str]) -> dict[str, Node]:
     """Return a dump's cards by their nodes' paths."""
-    document = read(path)
-    # drm_info has written null for a card that it could not read.
-    cards = {node: card for node, card in document.members(_MOST_CARDS) if card.present}
-    if not cards:
-        raise document.error("there is no card in it: could drm_info open /dev/dri/card*?")
-    return cards
+    return Dump(path).cards
 
 
 def _pick(cards: dict[str, Node], wanted: str | None, file: str) -> str:

@@ -1,24 +1,18 @@
-"""A dump's file as JSON, in which every value knows its place."""
+"""A dump as JSON, in which every value knows its place."""
 
 from __future__ import annotations
 
 import json
-import os
-import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from ...errors import InvalidArgumentError, NoDeviceError
+from ...errors import InvalidArgumentError
 from ..abi import U32_MAX
 
 T = TypeVar("T")
 
-_MOST_BYTES = 16 << 20
-_DEEPEST = 32
 _MOST_ITEMS = 256
 _LONGEST_TEXT = 4096
-# Warnings may stand above the line on which the JSON starts.
-_START = re.compile(r'^[ \t]*(\{)\s*["}]', re.MULTILINE)
 _KINDS = {dict: "an object", list: "a list", str: "text", bool: "true or false"}
 
 
@@ -90,53 +84,3 @@ class Node:
 
     def flag(self) -> bool:
         return bool(self._of_kind(bool))
-
-
-def read(path: str | os.PathLike[str]) -> Node:
-    """Raises `NoDeviceError` if the file cannot be read, and `InvalidArgumentError`."""
-    try:
-        name = os.fsdecode(path)
-        with open(path, "rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise NoDeviceError(error.errno, f"cannot read the dump {name}: {error.strerror}") from None
-    except (TypeError, ValueError):
-        raise InvalidArgumentError(f"a dump is given by its path, not by {path!r:.60}") from None
-    if len(data) > _MOST_BYTES:
-        raise InvalidArgumentError(f"{name} is over {_MOST_BYTES >> 20} MiB, which no dump is")
-    # drm_info passes on a driver's bytes as they are, so they need not be valid text.
-    return Node(_parse(data.decode(json.detect_encoding(data), "replace"), name), name)
-
-
-def _parse(text: str, name: str) -> Any:
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    start = _START.search(text)
-    if start is None:
-        is_tree = "Node: " in text and "Driver: " in text
-        found = "drm_info's tree, not its JSON" if is_tree else "no line that starts a JSON object"
-        raise InvalidArgumentError(
-            f"{name} has {found}: make a dump with `drm_info -j` or `aiokms info --json`"
-        )
-    too_deep = InvalidArgumentError(f"{name} is nested more than {_DEEPEST} deep, which no dump is")
-    try:
-        value, end = json.JSONDecoder().raw_decode(text, start.start(1))
-        rest = text[end:].lstrip()
-        if rest.strip("`\n "):  # One that is pasted from a bug report may end with its fence.
-            raise json.JSONDecodeError("there is text after the dump", text, len(text) - len(rest))
-    except json.JSONDecodeError as error:
-        is_cut = not text[error.pos :].strip() or error.msg.startswith("Unterminated")
-        problem = "the dump is cut short" if is_cut else error.msg.removesuffix(" at")
-        raise InvalidArgumentError(
-            f"{name}, line {error.lineno}, column {error.colno}: {problem}"
-        ) from None
-    except RecursionError:
-        raise too_deep from None
-    except ValueError:
-        raise InvalidArgumentError(f"{name} has a number of absurd size") from None
-    level = [value]
-    for _ in range(_DEEPEST):
-        inner = (each.values() if isinstance(each, dict) else each for each in level)
-        level = [item for items in inner for item in items if isinstance(item, (dict, list))]
-    if level:
-        raise too_deep
-    return value

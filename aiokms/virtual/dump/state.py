@@ -36,7 +36,8 @@ _XRGB8888 = Format("XRGB8888").fourcc
 def restore_state(hardware: Hardware, card: Node, sources: dict[Stateful, Node]) -> None:
     for thing, node in sources.items():
         for prop in thing.properties.values():
-            if prop.is_counted and prop.name != "FB_ID" and thing.state[prop.name]:
+            is_shown = prop.name == "FB_ID" and isinstance(thing, Plane)
+            if prop.is_counted and not is_shown and thing.state[prop.name]:
                 source = node["properties"][prop.name]
                 is_blob = prop.type == c.MODE_PROP_BLOB
                 thing.state[prop.name] = _blob(hardware, thing, prop.name, source) if is_blob else 0

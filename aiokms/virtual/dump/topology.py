@@ -57,11 +57,11 @@ def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
     for node in card["encoders"].items():
         fields = (node[key].number() for key in ("type", "possible_crtcs", "possible_clones"))
         _add(hardware, Encoder(_id_of(node), *fields), node)
-    # A dump lacks the numbers in the connectors' names. The kernel counts each type from 1.
+    # JSON lacks the numbers in the connectors' names. The kernel counts each type from 1.
     numbers: Counter[int] = Counter()
     for node in card["connectors"].items():
         kind = node["type"].number()
-        numbers[kind] += 1
+        numbers[kind] = node.get("type_id").number(default=numbers[kind] + 1)
         sources[_add(hardware, _connector(hardware, node, kind, numbers[kind]), node)] = node
     for node in card["planes"].items():
         sources[_add(hardware, _plane(node), node)] = node
