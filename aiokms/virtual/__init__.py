@@ -11,7 +11,7 @@ from ..uapi.card import Card
 from .card import VirtualCard
 from .descriptor import Descriptor
 from .ioctls.access import find_lessee
-from .options import VirtualDisplay
+from .options import VirtualDisplay, VirtualPlane
 from .records import Allocations, VirtualFlip
 from .window.card import WindowCard
 
@@ -20,6 +20,7 @@ __all__ = [
     "VirtualCard",
     "VirtualDisplay",
     "VirtualFlip",
+    "VirtualPlane",
     "adopt",
     "dump_in_spec",
     "from_spec",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno as errnos
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -17,9 +17,12 @@ from ..uapi.card import Card
 from ..uapi.ioctls import Ioctl
 from .clock.timeline import ManualTimeline
 from .descriptor import Descriptor
-from .driver.build import add_connector, build, make_monitor
+from .driver.build import add_connector, build
+from .driver.commit import shut_down
 from .driver.console import light, show_console
 from .driver.file import File
+from .driver.monitors import make_monitor
+from .driver.setting import set_everywhere
 from .model.faults import IoctlFault
 from .model.hardware import Hardware, OpenFile
 from .model.modes import parse_mode
@@ -99,7 +102,7 @@ class VirtualCard:
     def open(self) -> Card:
         """Only for `open_device` to call. Raises `NoDeviceError` once the card is lost."""
         with self._locked() as hardware:
-            if hardware.faults.fatal:
+            if not hardware.is_present:
                 raise NoDeviceError(errnos.ENODEV, "the virtual card is gone")
             return Descriptor(File(hardware))
 
@@ -200,7 +203,9 @@ class VirtualCard:
             found = self._connector(connector)
             if modes is not None or edid is not None or not found.monitor.modes:
                 wanted = DEFAULT_MODES if modes is None else modes
-                monitor = make_monitor(wanted, edid, found.id)
+                monitor = make_monitor(
+                    replace(found.description, modes=wanted, edid=edid), found.id
+                )
                 if modes is None and found.monitor.modes:
                     monitor = replace(found.monitor, edid=monitor.edid)
                 found.monitor = monitor
@@ -237,10 +242,17 @@ class VirtualCard:
             hardware.replace_states({found: {**found.state, "link-status": LINK_BAD}})
             hardware.announce(found)
 
-    def take_master(self, mode: str | None = None) -> None:
-        """Let another program take master, and with `mode` set that on each lit display."""
+    def take_master(
+        self, mode: str | None = None, *, properties: Mapping[str, int | str | bytes] | None = None
+    ) -> None:
+        """Let another program take master, and with `mode` set that on each lit display.
+
+        It sets `properties` on every object that has them, and leaves them set when it ends.
+        """
         timing = None if mode is None else parse_mode(mode)
         with self._locked() as hardware:
+            if properties is not None:
+                set_everywhere(hardware, properties)
             if self._other_master is None:
                 self._former_master, self._other_master = hardware.master, File(hardware)
             hardware.master = self._other_master
@@ -267,10 +279,18 @@ class VirtualCard:
             show_console(hardware)
             hardware.timeline.note_silent_change()
 
-    def lose(self) -> None:
-        """Unplug the card itself: ioctls fail with ENODEV, and no event comes any more."""
+    def lose(self, *, enodev: bool = True) -> None:
+        """Unplug the card itself: ioctls fail with ENODEV, and no event comes any more.
+
+        With `enodev=False` its displays go off for good, and its files go on answering.
+        """
         with self._locked() as hardware:
-            hardware.die(errnos.ENODEV)
+            if enodev:
+                hardware.die(errnos.ENODEV)
+            else:
+                hardware.unregistered = True
+                shut_down(hardware)
+                hardware.announce()
 
     def switch_off(self) -> None:
         """Make every call fail with ESHUTDOWN, on which `open_device` ends its block quietly."""

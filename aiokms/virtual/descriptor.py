@@ -89,6 +89,10 @@ class Descriptor:
     def fileno(self) -> int:
         return self._fd
 
+    def is_present(self) -> bool:
+        """Whether a real card in this state would still have its node in /dev/dri."""
+        return self._hardware.is_present
+
     def _check_open(self) -> None:
         if self._fd < 0:
             raise refusal(errno.EBADF, "the file is closed")

@@ -11,7 +11,7 @@ from aiokms import Format, InvalidArgumentError, VirtualCard, VirtualDisplay
 from aiokms.uapi import constants as c
 from aiokms.uapi import structs as s
 from aiokms.uapi.ioctls import Ioctl
-from aiokms.virtual import from_spec
+from aiokms.virtual import VirtualPlane, from_spec
 from aiokms.virtual.options import Options
 from tests.support.raw import (
     ASYNC,
@@ -30,7 +30,9 @@ RED, GREEN = b"\0\0\xff\xff", b"\0\xff\0\xff"
 
 def test_the_manual_names_every_option_and_method():
     manual = (Path(__file__).parents[2] / "docs/virtual-card.md").read_text()
-    names = [field.name for kind in (Options, VirtualDisplay) for field in fields(kind)]
+    names = [
+        field.name for kind in (Options, VirtualDisplay, VirtualPlane) for field in fields(kind)
+    ]
     names += [name for name in vars(VirtualCard) if not name.startswith("_")]
     assert [name for name in names if f"`{name}" not in manual and f".{name}" not in manual] == []
 

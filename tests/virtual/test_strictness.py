@@ -117,4 +117,4 @@ def test_the_log_tells_why_a_call_was_refused(make, caplog):
     _, client = make()
     with caplog.at_level(logging.DEBUG, "aiokms.virtual"):
         assert errno_of(client.commit, {client.primary: {"CRTC_W": 5}}) == "ERANGE"
-    assert caplog.messages == ["ERANGE: the planes cannot scale"]
+    assert caplog.messages == [f"ERANGE: plane {client.primary} cannot scale"]

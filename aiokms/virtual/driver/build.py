@@ -3,38 +3,30 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 from ...errors import InvalidArgumentError, not_found
 from ...pixels import Format
-from ...pixels.catalog import SPECS
-from ...pixels.format import spec_of
 from ...uapi import constants as c
-from ..model.edid import make_edid
 from ..model.hardware import Hardware
-from ..model.modes import parse_mode
+from ..model.modes import LARGEST_SIDE, Timing
 from ..model.objects import (
-    CURSOR,
-    DESTINATION,
     DISCONNECTED,
-    OVERLAY,
-    PRIMARY,
-    SOURCE,
     UNKNOWN,
     WRITEBACK,
     Connector,
     Crtc,
     Encoder,
-    Monitor,
-    Plane,
 )
-from ..options import ORIENTATIONS, STATUSES, Options, VirtualDisplay, check_range
+from ..options import ORIENTATIONS, STATUSES, Options, VirtualDisplay, check_flags, check_range
 from .console import light, remember_console
-from .properties import attach, pack_fourccs, pack_in_formats
+from .monitors import make_monitor
+from .planes import add_planes
+from .properties import MARGINS, attach, pack_fourccs
 
 _MOST_DISPLAYS = 31
 _GAMMA_SIZE = 256
-_MM_PER_PIXEL = 25.4 / 96
 _VIRTUAL_ENCODER = c.ENCODER_TYPES.index("Virtual")
 _WRITEBACK_FORMATS = ("XRGB8888", "ARGB8888", "XBGR8888", "ABGR8888", "RGB565")
 
@@ -59,6 +51,7 @@ def build(displays: Sequence[VirtualDisplay], options: Options) -> Hardware:
     if len(displays) > _MOST_DISPLAYS:
         raise InvalidArgumentError(f"a card has room for {_MOST_DISPLAYS} displays")
     hardware = Hardware(options)
+    hardware.size_limits = options.min_size[0], LARGEST_SIDE, options.min_size[1], LARGEST_SIDE
     hardware.capabilities = {c.CAPABILITIES[name]: n for name, n in capabilities(options).items()}
     lacking = {"CURSOR_PLANE_HOTSPOT"} if options.atomic else {"CURSOR_PLANE_HOTSPOT", "ATOMIC"}
     offered = c.CLIENT_CAPABILITIES.keys() - lacking
@@ -76,42 +69,32 @@ def build(displays: Sequence[VirtualDisplay], options: Options) -> Hardware:
         _add_writeback(hardware, hardware.encoders[-1])
 
     pairs = zip(displays, hardware.connectors, strict=False)
-    lit = [each for display, each in pairs if display.lit and each.status != DISCONNECTED]
+    wanted = [each for display, each in pairs if display.lit and not display.non_desktop]
+    lit = [each for each in wanted if each.status != DISCONNECTED]
     for connector, crtc in zip(lit, hardware.crtcs, strict=False):
-        if connector.probed.modes:
-            light(hardware, connector, crtc, connector.probed.modes[0])
+        modes = connector.probed.modes
+        if modes:
+            pinned = (mode for mode in modes if mode.type & c.MODE_TYPE_USERDEF)
+            _light(hardware, connector, crtc, next(pinned, modes[0]))
     remember_console(hardware)
     return hardware
 
 
-def _formats(options: Options) -> list[int]:
-    if options.formats is None:
-        return [spec.fourcc for spec in SPECS.values() if spec.fields or spec.yuv]
-    names = [options.formats] if isinstance(options.formats, str) else options.formats
-    if not (isinstance(names, Collection) and names):
-        raise InvalidArgumentError("formats is a list of names, with at least one format")
-    return list(dict.fromkeys(spec_of(Format.parse(name)).fourcc for name in names))
+def _light(hardware: Hardware, connector: Connector, crtc: Crtc, mode: Timing) -> None:
+    try:
+        light(hardware, connector, crtc, mode)
+    except OSError:
+        size = f"{mode.hdisplay}x{mode.vdisplay}"
+        raise InvalidArgumentError(f"the primary plane cannot show a console of {size}") from None
 
 
 def _add_crtc(hardware: Hardware, index: int) -> None:
-    options, formats = hardware.options, _formats(hardware.options)
-    kinds = [PRIMARY, *[OVERLAY] * options.overlays, *[CURSOR] * options.cursor]
-    for depth, kind in enumerate(kinds):
-        offered = [Format("ARGB8888").fourcc] if kind == CURSOR else formats
-        plane = hardware.add(Plane(hardware.free_id(), 1 << index, offered))
-        values: dict[str, int | bytes] = {
-            "type": kind,
-            **dict.fromkeys(("FB_ID", "CRTC_ID", *DESTINATION, *SOURCE, "FB_DAMAGE_CLIPS"), 0),
-            "IN_FENCE_FD": -1,
-            "IN_FORMATS": pack_in_formats(offered, [(c.FORMAT_MOD_LINEAR, offered)]),
-            "zpos": depth,
-            "alpha": 0xFFFF,
-            "pixel blend mode": 0,
-        }
-        attach(hardware, plane, {**values, "rotation": 1} if options.rotation else values)
+    add_planes(hardware, index)
     crtc = hardware.add(Crtc(hardware.free_id(), index, _GAMMA_SIZE))
     names = ("ACTIVE", "MODE_ID", "OUT_FENCE_PTR", "VRR_ENABLED", "GAMMA_LUT")
     attach(hardware, crtc, {**dict.fromkeys(names, 0), "GAMMA_LUT_SIZE": _GAMMA_SIZE})
+    if hardware.options.hdr:
+        attach(hardware, crtc, {"DEGAMMA_LUT": 0, "DEGAMMA_LUT_SIZE": _GAMMA_SIZE, "CTM": 0})
 
 
 def _add_encoders(hardware: Hardware, count: int) -> None:
@@ -131,19 +114,6 @@ def _add_writeback(hardware: Hardware, encoder: Encoder) -> None:
     names = ("DPMS", "link-status", "CRTC_ID", "WRITEBACK_OUT_FENCE_PTR", "WRITEBACK_FB_ID")
     formats = pack_fourccs([Format(name).fourcc for name in _WRITEBACK_FORMATS])
     attach(hardware, connector, {**dict.fromkeys(names, 0), "WRITEBACK_PIXEL_FORMATS": formats})
-
-
-def make_monitor(modes: str | Sequence[str], edid: bytes | None, serial: int) -> Monitor:
-    """Raises `InvalidArgumentError`."""
-    texts = modes if isinstance(modes, Sequence) and not isinstance(modes, str) else [modes]
-    timings = list(dict.fromkeys(map(parse_mode, texts)))
-    if not isinstance(edid, (bytes, type(None))):
-        raise InvalidArgumentError(f"an EDID is bytes, not {type(edid).__name__}")
-    if not timings:
-        return Monitor(edid=edid or b"")
-    first = timings[0] = timings[0]._replace(type=c.MODE_TYPE_DRIVER | c.MODE_TYPE_PREFERRED)
-    size_mm = round(first.hdisplay * _MM_PER_PIXEL), round(first.vdisplay * _MM_PER_PIXEL)
-    return Monitor(timings, make_edid(first, size_mm, serial) if edid is None else edid, size_mm)
 
 
 def _parse_name(hardware: Hardware, name: str | None) -> tuple[int, int]:
@@ -171,13 +141,24 @@ def add_connector(
 ) -> Connector:
     """Raises `InvalidArgumentError`."""
     kind, number = _parse_name(hardware, display.name)
-    monitor = make_monitor(display.modes, display.edid, len(hardware.connectors) + 1)
+    options = hardware.options
+    check_flags(display)
+    if display.vrr not in (None, False):
+        check_range("vrr", display.vrr, 1, 1000)
+    display = replace(
+        display,
+        vrr=options.vrr if display.vrr is None else display.vrr,
+        hdr=options.hdr if display.hdr is None else display.hdr,
+    )
+    monitor = make_monitor(display, len(hardware.connectors) + 1)
     if display.status not in STATUSES:
         raise not_found("status", display.status, STATUSES)
     values = dict.fromkeys(("EDID", "DPMS", "link-status", "non-desktop", "CRTC_ID"), 0)
     values["vrr_capable"] = int(display.vrr is not False)
-    if display.vrr not in (None, False):
-        check_range("vrr", display.vrr, 1, 1000)
+    values["non-desktop"] = int(display.non_desktop)
+    if options.hdr:
+        values |= dict.fromkeys(("Colorspace", "HDR_OUTPUT_METADATA", "Broadcast RGB", *MARGINS), 0)
+        values["max bpc"] = 8
     if display.orientation is not None:
         labels = [label.casefold() for label in ORIENTATIONS]
         if str(display.orientation).casefold() not in labels:
@@ -185,8 +166,7 @@ def add_connector(
         values["panel orientation"] = labels.index(display.orientation.casefold())
     connector = hardware.add(Connector(hardware.free_id(), kind, number, encoders))
     connector.monitor, connector.status = monitor, STATUSES[display.status]
-    if display.vrr is not False:
-        connector.vrr = display.vrr or hardware.options.vrr
+    connector.description = display
     attach(hardware, connector, values)
     hardware.probe(connector)
     return connector

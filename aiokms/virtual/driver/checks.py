@@ -7,12 +7,13 @@ import struct
 
 from ..abi import INT_MAX, invalid, refusal
 from ..model.memory import Framebuffer
-from ..model.objects import Connector, Crtc, Plane, State, is_scaled
+from ..model.objects import Connector, Crtc, Plane, State
+from .plane_limits import check_limits
 from .state import AtomicState
 
 _LUT_ENTRY_SIZE = 8
 # Changing one of these on a connector takes a modeset.
-_LINK_SETTINGS = ("link-status", "max bpc")
+_LINK_SETTINGS = ("CRTC_ID", "link-status", "max bpc", "Colorspace", "Broadcast RGB")
 
 
 def check(commit: AtomicState) -> None:
@@ -30,8 +31,7 @@ def check(commit: AtomicState) -> None:
         _check_routing(commit)
     options = commit.hardware.options
     for plane in commit.planes:
-        if not options.scaling and is_scaled(commit.new[plane]):
-            raise refusal(errno.ERANGE, "the planes cannot scale")
+        check_limits(commit, plane)
     if options.needs_primary:
         for crtc in commit.crtcs:
             _check_primary(commit, crtc)
@@ -87,10 +87,11 @@ def _check_crtc(commit: AtomicState, crtc: Crtc) -> None:
         raise invalid(f"CRTC {crtc.id} is active without a mode")
     if not (old["ACTIVE"] or new["ACTIVE"]) and (commit.event or crtc in commit.out_fences):
         raise invalid(f"CRTC {crtc.id} stays off, so it can give no event or fence")
-    if new["GAMMA_LUT"] != old["GAMMA_LUT"] and new["GAMMA_LUT"]:
-        entries = len(commit.hardware.objects[new["GAMMA_LUT"]].data) // _LUT_ENTRY_SIZE
-        if entries > new.get("GAMMA_LUT_SIZE", crtc.gamma_size):
-            raise invalid("the gamma table is too long")
+    for name in "GAMMA_LUT", "DEGAMMA_LUT":
+        if new.get(name) and new[name] != old[name]:
+            entries = len(commit.hardware.objects[new[name]].data) // _LUT_ENTRY_SIZE
+            if entries > new.get(f"{name}_SIZE", crtc.gamma_size):
+                raise invalid(f"the table for {name} is too long")
     if old["ACTIVE"] != new["ACTIVE"]:
         commit.modesets.add(crtc)
     elif old["MODE_ID"] != new["MODE_ID"]:
@@ -126,7 +127,7 @@ def _check_routing(commit: AtomicState) -> None:
         old, new = connector.state, commit.new[connector]
         if old["CRTC_ID"] != new["CRTC_ID"]:
             new["encoder"] = 0
-        if any(old.get(name) != new.get(name) for name in ("CRTC_ID", *_LINK_SETTINGS)):
+        if _link_settings(commit, old) != _link_settings(commit, new):
             commit.modesets.update(objects[id] for id in (old["CRTC_ID"], new["CRTC_ID"]) if id)
     for connector in commit.connectors:
         if crtc_id := commit.new[connector]["CRTC_ID"]:
@@ -138,9 +139,15 @@ def _check_routing(commit: AtomicState) -> None:
             raise invalid(f"the encoders on CRTC {crtc.id} cannot be cloned")
 
 
+def _link_settings(commit: AtomicState, state: State) -> tuple[object, ...]:
+    # Another blob with the same metadata is no change.
+    metadata = commit.hardware.objects.get(state.get("HDR_OUTPUT_METADATA", 0))
+    return *map(state.get, _LINK_SETTINGS), metadata and metadata.data
+
+
 def _pick_encoder(commit: AtomicState, connector: Connector, crtc: Crtc) -> None:
     state = commit.new[connector]
-    if connector.removed and commit.new[crtc]["ACTIVE"]:
+    if (connector.removed or commit.hardware.unregistered) and commit.new[crtc]["ACTIVE"]:
         raise invalid(f"connector {connector.name} is gone")
     if not state["encoder"]:
         busy = {commit.state_of(each)["encoder"] for each in commit.hardware.connectors}

@@ -7,6 +7,7 @@ import struct
 from fractions import Fraction
 
 from ..abi import invalid, refusal
+from ..model.color import ColorStages
 from ..model.fences import InFence, is_ready, open_out_fence
 from ..model.hardware import Hardware
 from ..model.memory import Framebuffer
@@ -91,8 +92,9 @@ class Commit(AtomicState):
                     planes.append((plane, plane_state, objects[plane_state["FB_ID"]]))
         primary = next((entry[1] for entry in planes if entry[0] is crtc.primary), None)
         mode = self.mode_of(state) if state["ACTIVE"] else None
-        gamma = objects[state["GAMMA_LUT"]].data if state["GAMMA_LUT"] else b""
-        update = Update(Scene(mode, planes, gamma, primary["FB_ID"] if primary else None))
+        blobs = map(state.get, ("DEGAMMA_LUT", "CTM", "GAMMA_LUT"))
+        color = ColorStages(*[objects[id].data if id else b"" for id in blobs])
+        update = Update(Scene(mode, planes, color, primary["FB_ID"] if primary else None))
         update.modeset = crtc in self.modesets
         update.at_once = self.at_once
         update.async_flip = self.async_flip
@@ -114,8 +116,8 @@ class Commit(AtomicState):
 
     def _vrr_intervals(self, crtc: Crtc, mode: Timing) -> tuple[Fraction, Fraction] | None:
         for connector in self.connectors_on(crtc):
-            if connector.vrr:
-                longest, shortest = (10**9 / Fraction(hertz) for hertz in connector.vrr)
+            if connector.description.vrr:
+                longest, shortest = (10**9 / Fraction(hertz) for hertz in connector.description.vrr)
                 if longest > mode.period_ns:
                     return max(shortest, mode.period_ns), longest
         return None
@@ -149,3 +151,14 @@ def take_off_screen(hardware: Hardware, framebuffer: Framebuffer, *, block: bool
     else:
         check(commit)
         commit.force()
+
+
+def shut_down(hardware: Hardware) -> None:
+    """Turn off every CRTC and plane, as a driver does when it lets go of a card."""
+    commit = Commit(hardware)
+    for plane in hardware.planes:
+        commit.clear(plane)
+    for crtc in hardware.crtcs:
+        commit.switch_off(crtc)
+    commit.modesets.update(hardware.crtcs)
+    commit.force()

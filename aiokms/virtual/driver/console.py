@@ -13,6 +13,7 @@ from .commit import Commit
 
 _XRGB8888 = Format("XRGB8888").fourcc
 _GREY = b"\xaa"
+# The console leaves all other properties as they are, gamma among them.
 _SET_BY_THE_CONSOLE = (
     *("ACTIVE", "MODE_ID", "CRTC_ID", "DPMS", "encoder"),
     *("FB_ID", "rotation", *SOURCE, *DESTINATION),
@@ -73,14 +74,14 @@ def remember_console(hardware: Hardware) -> None:
         hardware.hold_references(thing, thing.state)
 
 
-def show_console(hardware: Hardware, *, reset_properties: bool = False) -> None:
+def show_console(hardware: Hardware) -> None:
     """Put the console's modes and framebuffers back, on the displays that are still there."""
+    if hardware.unregistered:
+        return
     commit = Commit(hardware)
     for thing in hardware.stateful():
         first, state = hardware.console.get(thing, thing.defaults), commit.touch(thing)
-        is_connector = isinstance(thing, Connector)
-        names = first if reset_properties and not is_connector else _SET_BY_THE_CONSOLE
-        state.update({name: first[name] for name in names if name in first})
+        state.update({name: first[name] for name in _SET_BY_THE_CONSOLE if name in first})
         if isinstance(thing, Connector):
             state["link-status"] = LINK_GOOD
             if thing.removed:
@@ -98,8 +99,8 @@ def show_console(hardware: Hardware, *, reset_properties: bool = False) -> None:
 
 
 def restore_console(hardware: Hardware) -> None:
-    """Go back to the first state, after the last file has closed."""
-    show_console(hardware, reset_properties=True)
+    """Show the console once the last file has closed."""
+    show_console(hardware)
     for connector in hardware.connectors:
         hardware.probe(connector)
     for buffer in hardware.buffers.values():

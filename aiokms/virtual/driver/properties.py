@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 from ...uapi import constants as c
 from ..abi import INT_MAX, U32_MAX, U64_MAX
@@ -15,6 +16,9 @@ _Definition = tuple[int, Sequence[int], Sequence[str]]
 _ATOMIC, _FIXED = c.MODE_PROP_ATOMIC, c.MODE_PROP_IMMUTABLE
 _FORMATS_HEADER = struct.Struct("=6I")
 _MODIFIER = struct.Struct("=QI4xQ")
+_COLORSPACES = {0: "Default", 2: "BT709_YCC", 7: "opRGB", 9: "BT2020_RGB", 10: "BT2020_YCC"}
+
+MARGINS = ("left margin", "right margin", "top margin", "bottom margin")
 
 
 def _range(most: int, flags: int = 0) -> _Definition:
@@ -44,6 +48,11 @@ _DEFINITIONS: dict[str, _Definition] = {
     "non-desktop": _range(1, _FIXED),
     "vrr_capable": _range(1, _FIXED),
     "panel orientation": _enum(*ORIENTATIONS, flags=c.MODE_PROP_ENUM | _FIXED),
+    "Colorspace": (c.MODE_PROP_ENUM, list(_COLORSPACES), list(_COLORSPACES.values())),
+    "HDR_OUTPUT_METADATA": _blob(),
+    "max bpc": (c.MODE_PROP_RANGE, (8, 12), ()),
+    "Broadcast RGB": _enum("Automatic", "Full", "Limited 16:235"),
+    **dict.fromkeys(MARGINS, _range(100)),
     "WRITEBACK_FB_ID": _object(c.MODE_OBJECT_FB),
     "WRITEBACK_OUT_FENCE_PTR": _range(U64_MAX, _ATOMIC),
     "WRITEBACK_PIXEL_FORMATS": _blob(_ATOMIC | _FIXED),
@@ -51,8 +60,8 @@ _DEFINITIONS: dict[str, _Definition] = {
     "MODE_ID": _blob(_ATOMIC),
     "OUT_FENCE_PTR": _range(U64_MAX, _ATOMIC),
     "VRR_ENABLED": _range(1),
-    "GAMMA_LUT": _blob(),
-    "GAMMA_LUT_SIZE": _range(U32_MAX, _FIXED),
+    **dict.fromkeys(("GAMMA_LUT", "DEGAMMA_LUT", "CTM"), _blob()),
+    **dict.fromkeys(("GAMMA_LUT_SIZE", "DEGAMMA_LUT_SIZE"), _range(U32_MAX, _FIXED)),
     "type": _enum("Overlay", "Primary", "Cursor", flags=c.MODE_PROP_ENUM | _FIXED),
     "FB_ID": _object(c.MODE_OBJECT_FB),
     "IN_FENCE_FD": _signed(-1),
@@ -62,7 +71,8 @@ _DEFINITIONS: dict[str, _Definition] = {
     **dict.fromkeys(SOURCE, _range(U32_MAX, _ATOMIC)),
     "IN_FORMATS": _blob(_FIXED),
     "FB_DAMAGE_CLIPS": _blob(_ATOMIC),
-    "zpos": _range(31),
+    "COLOR_ENCODING": _enum(*(f"ITU-R BT.{number} YCbCr" for number in (601, 709, 2020))),
+    "COLOR_RANGE": _enum("YCbCr limited range", "YCbCr full range"),
     "alpha": _range(0xFFFF),
     "pixel blend mode": (c.MODE_PROP_ENUM, (2, 0, 1), ("None", "Pre-multiplied", "Coverage")),
     "rotation": _enum(
@@ -75,7 +85,7 @@ _DEFINITIONS: dict[str, _Definition] = {
 # The card looks up the objects that these name, so a dump must not redefine their types.
 _FOLLOWED = (
     *("FB_ID", "CRTC_ID", "MODE_ID", "GAMMA_LUT", "FB_DAMAGE_CLIPS", "EDID"),
-    *("WRITEBACK_FB_ID", "WRITEBACK_PIXEL_FORMATS"),
+    *("WRITEBACK_FB_ID", "WRITEBACK_PIXEL_FORMATS", "DEGAMMA_LUT", "CTM", "HDR_OUTPUT_METADATA"),
 )
 
 
@@ -94,15 +104,40 @@ def is_standard_kind(prop: Property) -> bool:
 
 def attach(hardware: Hardware, thing: Stateful, values: Mapping[str, int | bytes]) -> None:
     """Give an object standard properties. Bytes become a blob."""
-    known = {each.name: each for each in hardware.objects.values() if isinstance(each, Property)}
     for name, value in values.items():
-        prop = known.get(name) or Property(hardware.free_id(), name, *_DEFINITIONS[name])
-        hardware.add(prop)
+        prop = _shared_property(hardware, name, _DEFINITIONS[name], thing)
         if isinstance(value, bytes):
             blob = hardware.new_blob(value)
             blob.hold()
             value = blob.id
         thing.attach(prop, value)
+
+
+def attach_range(
+    hardware: Hardware,
+    thing: Stateful,
+    name: str,
+    limits: tuple[int, int],
+    value: int,
+    flags: int = 0,
+) -> None:
+    """Give an object a property whose range differs from one object to the next."""
+    definition = c.MODE_PROP_RANGE | flags, limits, ()
+    thing.attach(_shared_property(hardware, name, definition, thing), value)
+
+
+def _shared_property(
+    hardware: Hardware, name: str, definition: _Definition, thing: Stateful
+) -> Property:
+    """Return the object's own property of that name, or else the card's one like it, or add one."""
+    if own := thing.find_property(name):
+        return own
+    flags, values, _ = definition
+    for each in hardware.objects.values():
+        is_named = isinstance(each, Property) and each.name == name
+        if is_named and (each.flags, list(each.values)) == (flags, list(values)):
+            return cast(Property, each)
+    return hardware.add(Property(hardware.free_id(), name, *definition))
 
 
 def pack_fourccs(formats: Sequence[int]) -> bytes:

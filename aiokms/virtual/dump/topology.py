@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from ...errors import InvalidArgumentError
 from ...uapi import constants as c
 from ..abi import INT_MAX, signed
 from ..driver.build import capabilities
@@ -25,7 +26,7 @@ from ..model.objects import (
     Stateful,
     is_scaled,
 )
-from ..options import Options
+from ..options import Options, VirtualDisplay
 from .document import Node
 from .state import restore_state
 from .values import (
@@ -45,6 +46,8 @@ _MOST_MODES = 1024
 
 def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
     """Raises `InvalidArgumentError`."""
+    for name in keywords.keys() & {"primary", "min_size", "hdr"}:
+        raise InvalidArgumentError(f"the option {name} is not for a dump, which tells it")
     hardware = Hardware(Options.from_keywords({**_evident_options(card), **keywords}))
     _describe_driver(hardware, card)
     sources: dict[Stateful, Node] = {}
@@ -68,6 +71,10 @@ def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
     for thing, node in sources.items():
         for name, source in node.get("properties").members():
             _attach(hardware, thing, name, source)
+    if hardware.driver[0] == "vkms":
+        # It has no zpos, and stacks its planes by their ids, whatever their types.
+        for plane in hardware.planes:
+            plane.state.setdefault("zpos", 0)
     restore_state(hardware, card, sources)
     if hardware.options.vrr:
         _add_vrr(hardware)
@@ -79,7 +86,7 @@ def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
 def _add_vrr(hardware: Hardware) -> None:
     """Give every display the range of variable refresh, which no dump tells."""
     for connector in hardware.connectors:
-        connector.vrr = hardware.options.vrr
+        connector.description = VirtualDisplay(vrr=hardware.options.vrr)
         attach(hardware, connector, {"vrr_capable": 1})
     for crtc in hardware.crtcs:
         attach(hardware, crtc, {"VRR_ENABLED": crtc.state.get("VRR_ENABLED", 0)})
@@ -90,7 +97,12 @@ def _evident_options(card: Node) -> dict[str, bool]:
     modes = [each.get("modes").items(_MOST_MODES)[:1] for each in card["connectors"].items()]
     clocks = [mode["clock"].value for first in modes for mode in first]
     atomic = card["driver"].get("client_caps").get("ATOMIC")
-    return {"vblank": 1 not in clocks, "atomic": atomic.present and atomic.flag()}
+    pipeline = card["driver"].get("client_caps").get("PLANE_COLOR_PIPELINE")
+    return {
+        "vblank": 1 not in clocks,
+        "atomic": atomic.present and atomic.flag(),
+        "color_pipeline": pipeline.present and pipeline.flag(),
+    }
 
 
 def _describe_driver(hardware: Hardware, card: Node) -> None:

@@ -93,6 +93,8 @@ def read_blob(thing: Stateful, name: str, node: Node) -> bytes:
         return b"".join(struct.pack("=3H2x", level, level, level) for level in levels)
     if name == "CTM":
         return struct.pack("=9Q", *((place % 4 == 0) << 32 for place in range(9)))
+    if name == "HDR_OUTPUT_METADATA":
+        return (_base64(node.get("value")) or _base64(data)).ljust(32, b"\0")[:32]
     if name == "FB_DAMAGE_CLIPS":
         return struct.pack("=4i", 0, 0, 1, 1)
     return _base64(node.get("value")) or _base64(data)

@@ -16,10 +16,22 @@ from ..model.memory import identity_of
 from ..model.objects import Connector, Crtc, Plane
 
 _CLIENT_CAPABILITY_NAMES = {code: name for name, code in c.CLIENT_CAPABILITIES.items()}
+_PLANE_COLOR_PIPELINE = 7
 _lessees: weakref.WeakValueDictionary[tuple[int, int], File] = weakref.WeakValueDictionary()
 
 
+def _set_color_pipeline(file: File, value: int) -> None:
+    support = file.hardware.options.color_pipeline
+    if not support or not file.client_capabilities["ATOMIC"] or value > 1:
+        raise invalid("PLANE_COLOR_PIPELINE needs a newer kernel, ATOMIC, and the value 0 or 1")
+    if support == "refused":
+        raise refusal(errno.EOPNOTSUPP, "no plane has a colour pipeline")
+
+
 def set_client_cap(file: File, arg: s.drm_set_client_cap) -> None:
+    if arg.capability == _PLANE_COLOR_PIPELINE:
+        _set_color_pipeline(file, arg.value)
+        return
     name = _CLIENT_CAPABILITY_NAMES.get(arg.capability, "")
     if arg.capability not in file.hardware.client_capabilities:
         by_driver = name in ("ATOMIC", "CURSOR_PLANE_HOTSPOT")

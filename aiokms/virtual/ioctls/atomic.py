@@ -8,19 +8,16 @@ import stat
 
 from ...uapi import constants as c
 from ...uapi import structs as s
-from ..abi import U32_MAX, U32S, U64S, invalid, memory_at, refusal, signed
+from ..abi import U32_MAX, U32S, U64S, invalid, memory_at, refusal
 from ..driver.checks import check
 from ..driver.commit import Commit
 from ..driver.file import File
+from ..driver.setting import store, validated
 from ..model.fences import store_fd
-from ..model.memory import Blob
-from ..model.modes import MODEINFO
 from ..model.objects import (
     DPMS_OFF,
     DPMS_ON,
-    LINK_GOOD,
     PRIMARY,
-    ROTATIONS,
     Connector,
     Plane,
     Property,
@@ -36,27 +33,6 @@ _FLAGS = (
     | c.MODE_ATOMIC_ALLOW_MODESET
 )
 _ASYNC_PROPERTIES = ("FB_ID", "IN_FENCE_FD", "FB_DAMAGE_CLIPS")
-_BLOB_ITEM_SIZES = {"FB_DAMAGE_CLIPS": 16, "GAMMA_LUT": 8, "DEGAMMA_LUT": 8, "CTM": 72}
-
-
-def _validated(file: File, prop: Property, value: int) -> int:
-    """Return the value as the state keeps it, if the property can have it at all."""
-    if prop.flags & c.MODE_PROP_IMMUTABLE:
-        valid = False
-    elif prop.type in (c.MODE_PROP_OBJECT, c.MODE_PROP_BLOB):
-        kind = prop.values[0] if prop.type == c.MODE_PROP_OBJECT else c.MODE_OBJECT_BLOB
-        thing = file.hardware.objects.get(value)
-        valid = not value or (thing is not None and thing.kind == kind)
-    elif prop.type in (c.MODE_PROP_RANGE, c.MODE_PROP_SIGNED_RANGE):
-        value = signed(value) if prop.type == c.MODE_PROP_SIGNED_RANGE else value
-        valid = prop.values[0] <= value <= prop.values[1]
-    elif prop.type == c.MODE_PROP_BITMASK:
-        valid = not value & ~sum({1 << bit for bit in prop.values})
-    else:
-        valid = value in prop.values
-    if not valid:
-        raise invalid(f"{prop.name} cannot be set to {value}")
-    return value
 
 
 def _is_fence(fd: int) -> bool:
@@ -91,26 +67,8 @@ def _set(commit: Commit, file: File, thing: Stateful, name: str, value: int) -> 
         commit.captures.pop(thing, None)
         if value:
             commit.captures[thing] = objects[value]
-    elif name == "DPMS":
-        raise invalid("DPMS is for the legacy API: set the CRTC's ACTIVE")
-    elif name == "rotation" and (value & ROTATIONS).bit_count() != 1:
-        raise invalid("a rotation has exactly one angle")
-    elif name != "link-status" or state[name] != LINK_GOOD:  # Only the driver can call a link bad.
-        if value and name in thing.counted and isinstance(objects[value], Blob):
-            _check_blob(name, objects[value])
-        state[name] = value
-
-
-def _check_blob(name: str, blob: Blob) -> None:
-    if len(blob.data) % _BLOB_ITEM_SIZES.get(name, 1):
-        raise invalid(f"blob {blob.id} has the wrong size for {name}")
-    if name == "MODE_ID":
-        try:
-            valid = len(blob.data) == MODEINFO.size and blob.mode
-        except OSError:
-            valid = False
-        if not valid:
-            raise invalid(f"blob {blob.id} is no mode")
+    else:
+        store(file.hardware, thing, state, name, value)
 
 
 def _gather(commit: Commit, file: File, arg: s.drm_mode_atomic) -> None:
@@ -126,7 +84,7 @@ def _gather(commit: Commit, file: File, arg: s.drm_mode_atomic) -> None:
             prop = thing.properties.get(props[at])
             if prop is None:
                 raise refusal(errno.ENOENT, f"object {thing.id} has no property {props[at]}")
-            value = _validated(file, prop, values[at])
+            value = validated(file.hardware, prop, values[at])
             if commit.async_flip and not _may_change_async(thing, prop):
                 if commit.touch(thing)[prop.name] != value:
                     raise invalid(f"an async flip cannot change {prop.name}")
@@ -187,6 +145,6 @@ def set_one_property(file: File, arg: s.drm_mode_obj_set_property) -> None:
     if prop.name == "DPMS" and isinstance(thing, Connector):
         _set_dpms(commit, thing, arg.value)
     else:
-        _set(commit, file, thing, prop.name, _validated(file, prop, arg.value))
+        _set(commit, file, thing, prop.name, validated(file.hardware, prop, arg.value))
     commit.out_fences.clear()
     commit.run(block=True)

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import errno
 import struct
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from ctypes import c_uint16, c_uint32
-from typing import TypeVar
 
 from ...uapi import constants as c
 from ...uapi import structs as s
@@ -15,27 +13,15 @@ from ..abi import U32_MAX, invalid, read_items, refusal, signed, write_some
 from ..driver.checks import check_format, check_source
 from ..driver.commit import Commit
 from ..driver.file import File
-from ..model.memory import Counted, Framebuffer
+from ..model.memory import Framebuffer, held
 from ..model.modes import Timing
 from ..model.objects import DESTINATION, LINK_GOOD, SIDEWAYS, SOURCE, Connector, Crtc, Plane
 from . import framebuffers
 from .vblank import running_counter
 
-T = TypeVar("T", bound=Counted)
-
 _TARGETS = c.MODE_PAGE_FLIP_TARGET_ABSOLUTE | c.MODE_PAGE_FLIP_TARGET_RELATIVE
 _FLIP_FLAGS = c.MODE_PAGE_FLIP_EVENT | c.MODE_PAGE_FLIP_ASYNC | _TARGETS
 _CURRENT_FRAMEBUFFER = U32_MAX
-
-
-@contextmanager
-def _held(thing: T) -> Iterator[T]:
-    """Free a new blob or framebuffer afterwards, unless the new state refers to it."""
-    thing.hold()
-    try:
-        yield thing
-    finally:
-        thing.drop()
 
 
 def _own(file: File, plane: Plane | None) -> Plane:
@@ -90,7 +76,7 @@ def set_crtc(file: File, arg: s.drm_mode_crtc) -> None:
         elif mode == commit.mode_of(crtc.state):
             commit.new[crtc].update(ACTIVE=1, MODE_ID=crtc.state["MODE_ID"])
         else:
-            blob = stack.enter_context(_held(hardware.new_blob(mode.pack())))
+            blob = stack.enter_context(held(hardware.new_blob(mode.pack())))
             commit.new[crtc].update(ACTIVE=1, MODE_ID=blob.id)
         commit.run(block=True)
 
@@ -175,7 +161,7 @@ def cursor(file: File, arg: s.drm_mode_cursor2) -> None:
         elif arg.handle:
             size = arg.width, arg.height
             wanted = framebuffers.describe("ARGB8888", *size, arg.handle, arg.width * 4)
-            image = stack.enter_context(_held(framebuffers.create(file, wanted)))
+            image = stack.enter_context(held(framebuffers.create(file, wanted)))
         if image:
             source = (0, 0, image.width << 16, image.height << 16)
             commit.place(plane, crtc, image, source, (*position, image.width, image.height))
@@ -203,6 +189,6 @@ def set_gamma(file: File, arg: s.drm_mode_crtc_lut) -> None:
     crtc.legacy_gamma = [read_items(address, c_uint16, crtc.gamma_size) for address in addresses]
     table = b"".join(map(struct.Struct("3H2x").pack, *crtc.legacy_gamma))
     commit = Commit(file.hardware)
-    with _held(file.hardware.new_blob(table)) as blob:
+    with held(file.hardware.new_blob(table)) as blob:
         commit.touch(crtc)["GAMMA_LUT"] = blob.id
         commit.run(block=True)

@@ -10,6 +10,13 @@ _HEADER = b"\x00\xff\xff\xff\xff\xff\xff\x00"
 _MANUFACTURER = sum(ord(letter) - 64 << 5 * place for place, letter in enumerate(reversed("AIO")))
 _SRGB_PRIMARIES = bytes.fromhex("ee91a3544c99260f5054")
 _UNUSED_DESCRIPTOR = b"\0\0\0\x10".ljust(18, b"\0")
+_HDR_EXTENSION = bytes(
+    (
+        *(0x02, 3, 15, 0),  # CTA-861, revision 3, with data blocks up to byte 15.
+        *(0xE3, 5, 0xC0, 0),  # Colorimetry: BT.2020, as RGB and as YCbCr.
+        *(0xE6, 6, 0x0D, 1, 128, 96, 20),  # SDR, PQ and HLG; 800 cd/m2 at most, 400 on average.
+    )
+)
 
 
 def _text_descriptor(tag: int, text: str) -> bytes:
@@ -44,22 +51,42 @@ def _timing_descriptor(mode: Timing | None, size_mm: tuple[int, int]) -> bytes:
     )
 
 
-def make_edid(mode: Timing | None, size_mm: tuple[int, int], serial: int) -> bytes:
-    """Return a valid EDID 1.4 block that prefers `mode`."""
+def _range_descriptor(vrr: tuple[float, float]) -> bytes:
+    lowest, highest = (min(round(hertz), 510) for hertz in vrr)
+    # A flag adds 255 to a rate. The limits on the line rate and the pixel clock are the widest.
+    flags = (lowest > 255) | (highest > 255) << 1 | 0x08
+    rates = (hertz - 255 if hertz > 255 else hertz for hertz in (lowest, highest))
+    return bytes((0, 0, 0, 0xFD, flags, *rates, 1, 255, 255, 1)) + b"\n".ljust(7)
+
+
+def _with_checksum(block: bytes) -> bytes:
+    return block.ljust(127, b"\0") + bytes((-sum(block) % 256,))
+
+
+def make_edid(
+    mode: Timing | None,
+    size_mm: tuple[int, int],
+    serial: int,
+    *,
+    vrr: tuple[float, float] | None = None,
+    hdr: bool = False,
+) -> bytes:
+    """Return an EDID 1.4 that prefers `mode`."""
+    depth = 0xB0 if hdr else 0xA0  # Digital, with 10 or 8 bits.
     centimetres = (min(round(side / 10), 255) for side in size_mm)
     block = b"".join(
         (
             _HEADER,
             struct.pack(">H", _MANUFACTURER),
             struct.pack("<HI4B", 1, serial, 1, 2024 - 1990, 1, 4),
-            bytes((0xA0, *centimetres, 120, 0x06)),  # Digital, 8 bits; gamma 2.2; sRGB.
+            bytes((depth, *centimetres, 120, 0x06 | bool(vrr))),  # Gamma 2.2; sRGB; any rate.
             _SRGB_PRIMARIES,
             bytes(3) + b"\x01" * 16,  # No established or standard timings.
             _timing_descriptor(mode, size_mm),
             _text_descriptor(0xFC, "Virtual"),
             _text_descriptor(0xFF, f"{serial:08}"),
-            _UNUSED_DESCRIPTOR,
-            b"\0",
+            _range_descriptor(vrr) if vrr else _UNUSED_DESCRIPTOR,
+            bytes((hdr,)),  # The number of extensions.
         )
     )
-    return block + bytes((-sum(block) % 256,))
+    return _with_checksum(block) + (_with_checksum(_HDR_EXTENSION) if hdr else b"")

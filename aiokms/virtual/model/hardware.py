@@ -76,11 +76,17 @@ class Hardware:
         self.master: OpenFile | None = None
         self.listeners: list[Notices] = []
         self.faults = Faults()
+        # Whether the driver has let go of the card while its open files still answer.
+        self.unregistered = False
 
         self.recorder = Recorder(options)
         self.leaked = Allocations()
         self.viewer: Callable[[bool], None] | None = None
         self.viewer_due_ns = 0
+
+    @property
+    def is_present(self) -> bool:
+        return not (self.faults.fatal or self.unregistered)
 
     def free_id(self) -> int:
         """Return the lowest unused id, as the kernel does. So stale ids are soon reused."""
@@ -197,7 +203,7 @@ class Hardware:
         if connector and self.master is None:
             self.probe(connector)
         self.timeline.note_aside("hotplug")
-        if self.faults.fatal or not self.options.hotplug_notices:
+        if not (self.is_present and self.options.hotplug_notices):
             self.timeline.note_silent_change()
         for listener in self.listeners:
             listener.post()

@@ -5,9 +5,10 @@ from __future__ import annotations
 import mmap
 import os
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from ...pixels import Format
 from ...pixels.catalog import SPECS
@@ -32,6 +33,19 @@ class Counted:
 
     def free(self) -> None:
         self._forget(self)
+
+
+T = TypeVar("T", bound=Counted)
+
+
+@contextmanager
+def held(thing: T) -> Iterator[T]:
+    """Free a new blob or framebuffer afterwards, unless the new state refers to it."""
+    thing.hold()
+    try:
+        yield thing
+    finally:
+        thing.drop()
 
 
 class Blob(Counted):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 from ...uapi import constants as c
+from ..options import VirtualDisplay
 from .modes import Timing
 
 State = dict[str, int]
@@ -15,6 +17,7 @@ OVERLAY, PRIMARY, CURSOR = 0, 1, 2
 CONNECTED, DISCONNECTED, UNKNOWN = 1, 2, 3
 DPMS_ON, DPMS_OFF = 0, 3
 LINK_GOOD, LINK_BAD = 0, 1
+LIMITED_RANGE, FULL_RANGE = 0, 1
 ROTATIONS = 0x0F
 SIDEWAYS = 0x0A
 WRITEBACK = c.CONNECTOR_TYPES.index("Writeback")
@@ -83,15 +86,29 @@ class Plane(Stateful):
         self.possible_crtcs = possible_crtcs
         self.formats = formats
         self.layouts = {(fourcc, c.FORMAT_MOD_LINEAR) for fourcc in formats}
+        # These three are as in `VirtualPlane`.
+        self.scaling: bool | tuple[float, float] | None = None
+        self.min_size = (1, 1)
+        self.resize_needs_modeset = False
 
 
-def is_scaled(state: State) -> bool:
+def scale_factors(state: State) -> tuple[float, float]:
+    """Return by how much a plane is enlarged, across and down."""
     across, down = state["SRC_W"], state["SRC_H"]
     if state["rotation"] & SIDEWAYS:
         across, down = down, across
+    return _factor(across, state["CRTC_W"] << 16), _factor(down, state["CRTC_H"] << 16)
+
+
+def _factor(source: int, shown: int) -> float:
     # The kernel does not count a side of zero length on screen as scaled.
-    width, height = state["CRTC_W"] << 16, state["CRTC_H"] << 16
-    return bool(state["FB_ID"]) and (width not in (0, across) or height not in (0, down))
+    if shown in (0, source):
+        return 1
+    return shown / source if source else math.inf
+
+
+def is_scaled(state: State) -> bool:
+    return bool(state["FB_ID"]) and scale_factors(state) != (1, 1)
 
 
 class Crtc(Stateful):
@@ -147,8 +164,8 @@ class Connector(Stateful):
         # What a probe finds with no display. Some drivers keep the last one's size.
         self.vacant = Monitor()
         self.removed = False
-        # The lowest and highest rate of variable refresh, in Hz.
-        self.vrr: tuple[float, float] | None = None
+        # What it was made from. `plug` makes other monitors like it.
+        self.description = VirtualDisplay()
 
     @property
     def name(self) -> str:

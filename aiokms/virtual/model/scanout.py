@@ -12,6 +12,7 @@ from ...uapi.clock import TimerFd
 from ..clock.timeline import AT_ONCE, Task, Timeline
 from ..options import Options
 from ..records import VirtualFlip
+from .color import ColorStages
 from .counter import VblankCounter
 from .events import EventQueue
 from .fences import InFence, is_ready
@@ -59,7 +60,7 @@ class Scanout:
             first_sequence=self._options.first_sequence,
             in_hardware=self._options.frame_counter,
         )
-        self.scene = Scene(None, [], b"", None)
+        self.scene = Scene(None, [], ColorStages(), None)
         self.queue: deque[Update] = deque()
         self.last_was_async = False
         self._is_variable = False

@@ -6,35 +6,46 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
-
 from ...pixels import Format, Layer, Surface, compose
 from ...pixels.catalog import SPECS
+from ...pixels.encoding import Encoding
+from .color import ColorStages, table_of
 from .memory import Framebuffer
 from .modes import Timing
-from .objects import CURSOR, DESTINATION, OVERLAY, PRIMARY, ROTATIONS, SOURCE, Plane, State
+from .objects import (
+    CURSOR,
+    DESTINATION,
+    FULL_RANGE,
+    OVERLAY,
+    PRIMARY,
+    ROTATIONS,
+    SOURCE,
+    Plane,
+    State,
+)
 
 _REFLECT_X, _REFLECT_Y = 0x10, 0x20
 _DEPTH_WITHOUT_ZPOS = {PRIMARY: -1, OVERLAY: 0, CURSOR: 1 << 32}
 _BLENDS: tuple[Literal["premultiplied", "coverage", "none"], ...]
 _BLENDS = ("premultiplied", "coverage", "none")
+_ENCODINGS: tuple[Encoding, ...] = ("bt601", "bt709", "bt2020")
 
 
 class Scene:
     """A mode of `None` means that the CRTC is off."""
 
-    __slots__ = ("gamma", "mode", "planes", "primary_id", "watched")
+    __slots__ = ("color", "mode", "planes", "primary_id", "watched")
 
     def __init__(
         self,
         mode: Timing | None,
         planes: list[tuple[Plane, State, Framebuffer]],
-        gamma: bytes,
+        color: ColorStages,
         primary_id: int | None,
     ) -> None:
         self.mode = mode
         self.planes = planes
-        self.gamma = gamma
+        self.color = color
         self.primary_id = primary_id
         self.watched = False
 
@@ -46,8 +57,12 @@ class Scene:
         assert self.mode
         ordered = sorted(self.planes, key=lambda entry: (_depth(entry[1]), entry[0].id))
         layers = [layer for _, state, fb in ordered if (layer := _layer(state, fb))]
-        gamma = np.frombuffer(self.gamma, np.uint16).reshape(-1, 4)[:, :3] if self.gamma else None
-        return partial(compose, self.mode.hdisplay, self.mode.vdisplay, layers, gamma)
+        blend = partial(compose, self.mode.hdisplay, self.mode.vdisplay, layers)
+        color = self.color
+        if color.degamma or color.matrix:
+            return lambda: color.apply(blend())
+        # Gamma alone is what vkms has, and `compose` matches its arithmetic to the last bit.
+        return partial(blend, table_of(color.gamma) if color.gamma else None)
 
     def write_to(self, framebuffer: Framebuffer) -> None:
         """Store the picture, as a writeback connector does."""
@@ -63,7 +78,7 @@ def _depth(state: State) -> int:
 def _layer(state: State, framebuffer: Framebuffer) -> Layer | None:
     """Return `None` for a format whose colours we cannot read."""
     spec = SPECS.get(Format.parse(framebuffer.fourcc))
-    if spec is None or not (spec.fields or spec.yuv):
+    if spec is None or not (spec.fields or spec.yuv or spec.grey_bits):
         return None
     # The kernel lets a subsampled format have an odd size. The last row or column is left out.
     width = framebuffer.width // spec.block[0] * spec.block[0]
@@ -86,4 +101,6 @@ def _layer(state: State, framebuffer: Framebuffer) -> Layer | None:
         rotation=90 * max((rotation & ROTATIONS).bit_length() - 1, 0),
         reflect_x=bool(rotation & _REFLECT_X),
         reflect_y=bool(rotation & _REFLECT_Y),
+        encoding=_ENCODINGS[min(state.get("COLOR_ENCODING", 0), 2)],
+        full_range=state.get("COLOR_RANGE") == FULL_RANGE,
     )
