@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import enum
+import numbers
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from typing import Any
 
 from ..errors import InvalidArgumentError, NotFoundError
+from ..pixels.sizes import SIZE_NAME, sizes_named
 from ..uapi import constants as drm
 from ..uapi.structs import drm_mode_modeinfo
 from .checks import instance, integer
+from .timings import Timings, cvt_timings, modeline_timings
 
 
 class ModeFlag(enum.IntFlag):
@@ -75,6 +79,44 @@ class Mode:
             object.__setattr__(self, name, integer(getattr(self, name), name, most=most))
         object.__setattr__(self, "flags", ModeFlag(self.flags))
         instance(self.name, str, "name")
+
+    @classmethod
+    def cvt(cls, width: int, height: int, refresh: float = 60, *, reduced: bool = False) -> Mode:
+        """Work out timings by VESA's formula, as the `cvt` program does.
+
+        The width is rounded up to a multiple of 8, and the rate comes out a little under `refresh`.
+        `reduced` blanking needs a lower clock, and suits any display but a CRT.
+        Raises `InvalidArgumentError`.
+        """
+        size = integer(width, "width", 1, 32768), integer(height, "height", 1, 32768)
+        if not isinstance(refresh, numbers.Real) or not 1 <= float(refresh) <= 1000:
+            raise InvalidArgumentError(f"refresh must be from 1 to 1000 Hz, not {refresh!r}")
+        timings = cvt_timings(*size, float(refresh), reduced)
+        return cls._from_timings(timings, f"CVT has no mode {width}x{height}@{refresh}")
+
+    @classmethod
+    def from_modeline(cls, text: str) -> Mode:
+        """Read a mode as `cvt`, `gtf`, `xrandr`, or X's configuration and log write it.
+
+        For example: `Modeline "800x600" 38.25 800 832 912 1024 600 603 607 624 -hsync +vsync`.
+        Raises `InvalidArgumentError`.
+        """
+        timings = modeline_timings(instance(text, str, "a modeline"))
+        return cls._from_timings(timings, f"the modeline {text!r:.200} is wrong")
+
+    @classmethod
+    def _from_timings(cls, timings: Timings, failure: str) -> Mode:
+        clock, across, down = timings.numbers[0], timings.numbers[1:5], timings.numbers[5:]
+        if not clock:
+            raise InvalidArgumentError(f"{failure}: its clock would be 0")
+        for sides in across, down:
+            if not 0 < sides[0] <= sides[1] <= sides[2] <= sides[3] <= 0xFFFF:
+                raise InvalidArgumentError(
+                    f"{failure}: size, sync start, sync end and total must be in rising order,"
+                    f" from 1 to 65535, and are {', '.join(map(str, sides))}"
+                )
+        fields: tuple[Any, ...] = (*timings.numbers, timings.flags, timings.hskew, timings.vscan)
+        return replace(cls(*fields), name=timings.name)
 
     @property
     def width(self) -> int:
@@ -161,15 +203,27 @@ def encode_mode(mode: Mode) -> drm_mode_modeinfo:
 
 
 _MODE_TEXT = (
-    r"(?P<width>\d{1,5})\s*[x\N{MULTIPLICATION SIGN}*]\s*(?P<height>\d{1,5})(?!\d)"
+    r"(?:(?P<width>\d{1,5})\s*[x\N{MULTIPLICATION SIGN}*]\s*(?P<height>\d{1,5})(?!\d)"
+    rf"|(?P<alias>{SIZE_NAME}))"
     r"\s*(?P<scan>[ip])?"
-    r"(?:\s*[@-]?\s*(?P<whole>\d{1,4})(?:[.,](?P<decimals>\d{1,20}))?"
-    r"\s*(?P<late_scan>[ip])?\s*(?:hz)?)?"
+    r"(?:\s*[@_/-]?\s*(?P<whole>\d{1,4})(?:[.,](?P<decimals>\d{1,20}))?"
+    r"\s*(?P<late_scan>[ip])?\s*(?:hz|fps)?)?"
 )
 
 
+def _of_size(modes: Sequence[Mode], match: re.Match[str]) -> list[Mode]:
+    if not match["alias"]:
+        sizes = [(int(match["width"]), int(match["height"]))]
+    elif not (sizes := sizes_named(match["alias"])):
+        # Another count of lines, such as 1200p, will do if only one size has it.
+        sizes = list({(m.width, m.height) for m in modes if str(m.height) == match["alias"]})
+        sizes = sizes if len(sizes) == 1 else []
+    groups = ([mode for mode in modes if (mode.width, mode.height) == size] for size in sizes)
+    return next(filter(None, groups), [])
+
+
 def find_mode(modes: Sequence[Mode], text: str, where: str) -> Mode:
-    """Return the mode that `text` means, such as "1920x1080", "1920x1080i" or "1280x720@59.94"."""
+    """Return the mode that `text` means, such as "1920x1080", "1280x720@59.94" or "1080i50"."""
     known = f"there are: {', '.join(dict.fromkeys(map(str, modes)))}" if modes else "it has none"
     match = re.fullmatch(_MODE_TEXT, text.strip(), re.IGNORECASE) if isinstance(text, str) else None
     if match is None:
@@ -179,8 +233,7 @@ def find_mode(modes: Sequence[Mode], text: str, where: str) -> Mode:
         raise InvalidArgumentError(
             f"{text!r} is no mode: write one like 1920x1080 or 1920x1080@59.94. On {where} {known}"
         )
-    size = int(match["width"]), int(match["height"])
-    fitting = [mode for mode in modes if (mode.width, mode.height) == size]
+    fitting = _of_size(modes, match)
     if scan := match["scan"] or match["late_scan"]:
         fitting = [mode for mode in fitting if mode.interlaced == (scan.lower() == "i")]
     if match["whole"]:
@@ -193,5 +246,8 @@ def find_mode(modes: Sequence[Mode], text: str, where: str) -> Mode:
     else:
         fitting.sort(key=lambda mode: not mode.preferred)
     if not fitting:
-        raise NotFoundError(f"no mode {text!r} on {where}; {known}")
+        raise NotFoundError(
+            f"no mode {text!r} on {where}; {known}."
+            " Mode.cvt() and Mode.from_modeline() make a mode that is not listed"
+        )
     return min(fitting, key=lambda mode: (bool(mode.stereo), mode.interlaced))

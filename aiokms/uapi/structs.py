@@ -5,6 +5,7 @@ from __future__ import annotations
 from ctypes import Structure, Union, c_char, c_int, c_long, c_size_t, c_ulong, c_void_p
 from ctypes import c_int32 as s32
 from ctypes import c_int64 as s64
+from ctypes import c_uint8 as u8
 from ctypes import c_uint16 as u16
 from ctypes import c_uint32 as u32
 from ctypes import c_uint64 as u64
@@ -241,6 +242,19 @@ class drm_format_modifier_blob(Structure):
 
 class drm_format_modifier(Structure):
     _fields_ = _fields((u64, "formats"), (u32, "offset pad"), (u64, "modifier"))
+
+
+class hdr_metadata_infoframe(Structure):
+    _fields_ = _fields(
+        (u8, "eotf metadata_type"),
+        (u16 * 2 * 3, "display_primaries"),
+        (u16 * 2, "white_point"),
+        (u16, "max_display_mastering_luminance min_display_mastering_luminance max_cll max_fall"),
+    )
+
+
+class hdr_output_metadata(Structure):
+    _fields_ = _fields((u32, "metadata_type"), (hdr_metadata_infoframe, "hdmi_metadata_type1"))
 
 
 class drm_mode_create_lease(Structure):

@@ -1,6 +1,10 @@
 """Timings, exact rates, and modes as people type them."""
 
 import dataclasses
+import os
+import shutil
+import subprocess
+from random import Random
 
 import numpy as np
 import pytest
@@ -9,6 +13,7 @@ from hypothesis import strategies as st
 
 from aiokms import InvalidArgumentError, Mode, ModeFlag, NotFoundError
 from aiokms.kms.mode import decode_mode, encode_mode, find_mode
+from tests.support.desktop import needs
 
 
 def full_hd(clock, htotal=2200, **rest):
@@ -120,3 +125,141 @@ def test_numpy_integers_do_not_overflow():
 def test_a_field_that_the_kernel_would_truncate_is_refused(change):
     with pytest.raises(InvalidArgumentError, match=f"^{next(iter(change))} must be"):
         dataclasses.replace(P60, **change)
+
+
+def sized(width, height):
+    return Mode.cvt(width, height)
+
+
+UHD, CINEMA, HD = sized(3840, 2160), sized(4096, 2160), sized(1280, 720)
+TALL = [sized(1920, 1200), sized(1600, 1200), sized(2560, 1600)]
+
+
+@pytest.mark.parametrize(
+    ("text", "mode"),
+    [
+        ("1080p", P50),
+        ("1080P60", P60),
+        ("1080p 59.94 Hz", P59),
+        ("1080p@24", P24),
+        ("1080i", I60),
+        ("1080i60", I60),
+        ("Full HD", P50),
+        ("1920x1080_60.00", P60),
+        ("720p60", HD),
+        ("480i", NTSC),
+        ("4k", UHD),
+        ("4K60", UHD),
+        ("2160p", UHD),
+        ("1600p", TALL[2]),
+    ],
+)
+def test_the_names_of_television(text, mode):
+    assert find_mode([sized(2560, 1080), CINEMA, UHD, HD, *TALL, *MODES], text, "DP-1") is mode
+
+
+def test_a_name_is_taken_only_where_it_means_one_thing():
+    assert find_mode([CINEMA, HD], "4k", "DP-1") is CINEMA
+    for text in "1200p", "1080p", "720p50", "720i", "8k":
+        with pytest.raises(NotFoundError, match=r"1600x1200.*Mode\.cvt.*Mode\.from_modeline"):
+            find_mode([*TALL, HD, sized(2560, 1080)], text, "DP-1")
+
+
+def test_cvt_gives_the_standard_s_own_timings():
+    normal, reduced = ModeFlag.NHSYNC | ModeFlag.PVSYNC, ModeFlag.PHSYNC | ModeFlag.NVSYNC
+    assert Mode.cvt(1920, 1200) == Mode(
+        193250, 1920, 2056, 2256, 2592, 1200, 1203, 1209, 1245, normal
+    )
+    assert Mode.cvt(1920, 1200, reduced=True) == Mode(
+        154000, 1920, 1968, 2000, 2080, 1200, 1203, 1209, 1235, reduced
+    )
+
+
+def test_cvt_is_equal_to_the_program():
+    needs(shutil.which("cvt"), "cvt")
+    random = Random(0)
+    sizes = [(640, 480), (800, 480), (1024, 600), (1280, 768), (1280, 1024), (1360, 768)]
+    sizes += [(1366, 768), (1920, 1080), (1080, 1920), (2560, 1600), (3840, 2160), (7680, 4320)]
+    count = 5000 if os.environ.get("AIOKMS_TEST_SOAK") else 100
+    sizes += [(random.randrange(200, 5000), random.randrange(200, 3000)) for _ in range(count)]
+    for size in sizes:
+        rate = random.choice([24, 30, 50, 59.94, 75, 85, 144, 240])
+        for refresh, flags in (60, []), (rate, []), (random.choice([60, 120, 240]), ["-r"]):
+            text = subprocess.check_output(["cvt", *flags, *map(str, (*size, refresh))], text=True)
+            assert Mode.cvt(*size, refresh, reduced=bool(flags)) == Mode.from_modeline(text), text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((0, 480), "width must be from 1"),
+        ((640.5, 480), "width must be an integer"),
+        ((640, 480, 0), "refresh must be"),
+        ((640, 480, float("nan")), "refresh must be"),
+        ((640, 480, "60"), "refresh must be"),
+        ((8, 8), "CVT has no mode 8x8@60"),
+    ],
+)
+def test_what_cvt_cannot_make(arguments, message):
+    with pytest.raises(InvalidArgumentError, match=message):
+        Mode.cvt(*arguments)
+
+
+NUMBERS = "38.25  800 832 912 1024  600 603 607 624"
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        (f'# 800x600 59.86 Hz (CVT)\nModeline "a_60.00"   {NUMBERS} -hsync +vsync\n', "a_60.00"),
+        (f'\r\n  # 800x600 (GTF)\r\n  Modeline "a b"  {NUMBERS}  -HSync +Vsync\r\n\r\n', "a b"),
+        (f'\tModeLine\t"800"\t{NUMBERS} -hsync +vsync # the projector', "800"),
+        (f"$ xrandr --newmode 800x600 {NUMBERS} -hsync +vsync", "800x600"),
+        (f"xrandr --newmode 'a' \\\n {NUMBERS} -hsync +vsync\nxrandr --addmode VGA-1 a", "a"),
+        (f'[ 9.1] (II) modeset(0): Modeline "a"x59.9 {NUMBERS} -hsync +vsync (37.4 kHz eP)', "a"),
+        (f"\u201ca\u201d {NUMBERS.replace('.', ',')} \u2013hsync +vsync", "a"),
+        (f"{NUMBERS} -hsync +vsync", ""),
+        (f"Modeline {NUMBERS} -hsync +vsync", ""),
+        (
+            "  800x600 (0x4a) 38.250MHz -HSync +VSync *current +preferred\n"
+            "        h: width   800 start  832 end  912 total 1024 skew    0 clock  37.35KHz\n"
+            "        v: height  600 start  603 end  607 total  624           clock  59.86Hz\n",
+            "800x600",
+        ),
+        (
+            'Mode "a"\n DotClock 38.25\n HTimings 800 832 912 1024\n VTimings 600 603 607 624\n'
+            ' Flags "-HSync" "+VSync"\nEndMode',
+            "a",
+        ),
+    ],
+    ids=range(11),
+)
+def test_modelines_as_programs_write_them(text, name):
+    mode = Mode.from_modeline(text)
+    assert mode == Mode(38250, 800, 832, 912, 1024, 600, 603, 607, 624, ModeFlag(0b0110))
+    assert mode.name == name
+
+
+def test_the_rarer_flags_of_a_modeline():
+    assert Mode.from_modeline("13.5 720 739 801 858 480 488 494 525 Interlace") == NTSC
+    mode = Mode.from_modeline(f"{NUMBERS} DoubleScan Composite -CSync HSkew 4 VScan 2")
+    assert mode.flags == ModeFlag.DBLSCAN | ModeFlag.CSYNC | ModeFlag.NCSYNC | ModeFlag.HSKEW
+    assert (mode.hskew, mode.vscan) == (4, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("800x600", "is no modeline"),
+        ('"a" 800 832 912 1024 600 603 607 624', "is no modeline"),
+        (f'"a" {NUMBERS} 625', "is no modeline"),
+        (f"{NUMBERS} +hsnyc", "unknown flag '.hsnyc'"),
+        (f"{NUMBERS}\n{NUMBERS} interlace", "has 2 modelines"),
+        (NUMBERS.replace("832", "32"), "rising order.* 800, 32, 912, 1024"),
+        (NUMBERS.replace("38.25", "0"), "clock"),
+        (None, "must be a str"),
+    ],
+)
+def test_a_wrong_modeline(text, message):
+    with pytest.raises(InvalidArgumentError, match=message):
+        Mode.from_modeline(text)
