@@ -6,12 +6,15 @@ import errno
 import os
 
 from ..errors import DeviceLostError, IoctlError, NotMasterError, SwitchedOffError
+from ..uapi.clients import find_holders, find_master
 from ..uapi.ioctls import Ioctl
 
 NOT_MASTER = (
     "another program, probably a compositor or an X server, is DRM master and controls the "
     "display. Switch to a free console (Ctrl+Alt+F3), stop that program, or open a lease from it"
 )
+# They open the card for the program that is really in control.
+_SEAT_MANAGERS = ("systemd-logind", "elogind", "elogind-daemon", "seatd")
 DEBUG_LOG = (
     "For the driver's own reason, run `echo 0x14 > /sys/module/drm/parameters/debug` as root, "
     "try again and read `dmesg`"
@@ -51,12 +54,25 @@ _CAUSES_BY_CALL = {
 }
 
 
-def describe(error: OSError, request: Ioctl, subject: object) -> IoctlError:
-    """Name the call, the object, the errno and the likely cause."""
+def blame_master(path: str, *, search: bool = False) -> str:
+    """`NOT_MASTER`, and who that is. `search` reads all of /proc if need be: not on the loop."""
+    master = find_master(path)
+    text = NOT_MASTER if master is None else f"{NOT_MASTER}. The master is {master}"
+    if search and (master is None or master.name in _SEAT_MANAGERS):
+        holders = [each for each in find_holders(path) if each != master and each.pid != 1]
+        if holders:
+            text += f". The card is open in {', '.join(map(str, holders))}"
+    return text
+
+
+def describe(error: OSError, request: Ioctl, subject: object, path: str = "") -> IoctlError:
+    """Name the call, the object, the errno and the likely cause. `path` is the card's."""
     code = error.errno or errno.EIO
     message = f"{request.name} on {subject} failed with {errno.errorcode.get(code, code)}"
     if code == errno.EACCES or (request, code) == (Ioctl.SET_MASTER, errno.EBUSY):
-        return NotMasterError(code, f"{message}: {NOT_MASTER}")
+        # AUTH_MAGIC only asks whether we are master, and nobody reads its error.
+        cause = NOT_MASTER if request == Ioctl.AUTH_MAGIC else blame_master(path)
+        return NotMasterError(code, f"{message}: {cause}")
     cause = _CAUSES_BY_CALL.get((request, code)) or _CAUSES.get(code) or os.strerror(code)
     return IoctlError(code, f"{message}: {cause}")
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import enum
 import errno
 from contextlib import suppress
+from functools import partial
 
 from ..errors import IoctlError, KmsError, NotMasterError
+from ..events.failures import blame_master
 from ..events.subscription import Broadcast
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_auth
@@ -18,6 +21,19 @@ _NOT_OURS = (
     "Open it anew once the other program has ended. For an fd from logind or seatd, ask them"
 )
 _LESSEE = "a lessee is master for just as long as its lessor is"
+_WATCHING = "it was opened with master=False, which only watches"
+_SUSPENDED = "master was dropped, by a VT switch or by drop_master()"
+
+
+class Role(enum.Enum):
+    """Who decides when an open file is master."""
+
+    OWNER = enum.auto()
+    """We opened it, and take master whenever it is free."""
+    BORROWER = enum.auto()
+    """Whoever opened it does: the app, a lessor or a seat."""
+    WATCHER = enum.auto()
+    """We never take master, nor use it."""
 
 
 class Master:
@@ -26,12 +42,11 @@ class Master:
     Whatever follows the seat, such as a `Console`, calls only `suspend` and `resume`.
     """
 
-    def __init__(self, file: DrmFile, changes: Broadcast[Change], borrowed: bool) -> None:
+    def __init__(self, file: DrmFile, changes: Broadcast[Change], role: Role) -> None:
         self._file = file
         self._path = file.path
         self._changes = changes
-        self.borrowed = borrowed
-        """Whether someone else opened the file, and so decides when it is master."""
+        self.role = role
         self.suspended = False
         """Whether it was given up on purpose, and so must not be taken back until `resume`."""
 
@@ -48,12 +63,29 @@ class Master:
 
     def claim(self) -> bool:
         """Return whether we are master, after taking it if it is free and ours to take."""
-        if self.suspended:
+        if self.suspended or self.role is Role.WATCHER:
             return False
-        if not self.held() and not self.borrowed:
+        if not self.held() and self.role is Role.OWNER:
             with suppress(NotMasterError):
                 self._file.call(Ioctl.SET_MASTER, 0, self._path)
         return self.held()
+
+    async def require(self, doing: str) -> None:
+        """`claim`, or raise what `refusal` gives."""
+        if not self.claim():
+            raise await self.refusal(doing)
+
+    async def refusal(self, doing: str) -> NotMasterError:
+        """Say why we cannot do something, such as "present on /dev/dri/card0", and who can."""
+        if self.role is Role.WATCHER:
+            why = _WATCHING
+        elif self.suspended:
+            why = _SUSPENDED
+        else:
+            why = await self._file.dispatcher.in_thread(
+                partial(blame_master, self._path, search=True)
+            )
+        return NotMasterError(errno.EACCES, f"cannot {doing}: {why}")
 
     async def suspend(self) -> None:
         """Tell presenters to stop at once, and drop master when the pending commits are done.
@@ -74,6 +106,8 @@ class Master:
 
     def resume(self) -> None:
         """Become master, and tell presenters. Raises `NotMasterError` while another program is."""
+        if self.role is Role.WATCHER:
+            raise NotMasterError(errno.EACCES, f"cannot be master of {self._path}: {_WATCHING}")
         if not self.held():  # On a file from logind, SET_MASTER fails even if it is master.
             self._switch(Ioctl.SET_MASTER)
         self.suspended = False
@@ -95,4 +129,6 @@ class Master:
                 raise because(error, _NOT_OURS) from None
             if error.errno == errno.EINVAL:
                 raise because(error, _LESSEE) from None
+            if error.errno == errno.EBUSY:
+                raise because(error, blame_master(self._path)) from None
             raise

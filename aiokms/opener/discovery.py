@@ -22,6 +22,7 @@ JOIN_VIDEO = "join the 'video' group (sudo usermod -aG video $USER), and log in 
 
 # They show nothing on a screen, or give way to the real driver once that has loaded.
 _STAND_INS = ("vkms", "evdi", "simpledrm")
+_DRM_NAMES = {"simple-framebuffer": "simpledrm", "vc4-drm": "vc4", "drm-clcd-pl111": "pl111"}
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,19 @@ def _link_name(path: Path) -> str | None:
     return path.resolve().name if path.exists() else None
 
 
+def _guess_driver(device: Path, has_connectors: bool) -> str:
+    """sysfs names the driver on the bus, which mostly has the name of the DRM driver."""
+    bus = _link_name(device / "subsystem")
+    if bus == "faux":
+        return "vkms" if has_connectors else device.name
+    driver = _link_name(next(device.glob("virtio*/driver"), device / "driver"))
+    return _DRM_NAMES.get(driver or "", driver) or (device.name if bus else "")
+
+
+def _is_blanked(connector: Path) -> bool:
+    return _read(connector / "status") != "disconnected" and _read(connector / "dpms") != "On"
+
+
 def _ask_card(path: Path) -> tuple[str, bool] | None:
     """Return the driver's name and whether it has a CRTC, or `None` if it cannot be opened."""
     with suppress(OSError), closing(KernelCard(os.open(path, os.O_RDWR), str(path))) as card:
@@ -68,19 +82,20 @@ def _ask_card(path: Path) -> tuple[str, bool] | None:
     return None
 
 
-def _describe(node: Path) -> DeviceInfo:
+def _describe(node: Path, ask: bool) -> DeviceInfo:
     device = (SYSFS / node.name / "device").resolve()
     renders = sorted(each.name for each in device.glob("drm/renderD*"))
     if _link_name(device / "subsystem") == "virtio":
         device = device.parent
     bus = _link_name(device / "subsystem")
+    folders = [each for each in SYSFS.glob(f"{node.name}-*") if "-Writeback-" not in each.name]
     statuses = {
-        each.name.removeprefix(f"{node.name}-"): _read(each / "status")
-        for each in sorted(SYSFS.glob(f"{node.name}-*"))
-        if "-Writeback-" not in each.name
+        each.name.removeprefix(f"{node.name}-"): _read(each / "status") for each in sorted(folders)
     }
-    by_sysfs = _link_name(device / "driver") or (device.name if bus else ""), bool(statuses)
-    driver, can_modeset = _ask_card(node) or by_sysfs
+    driver, can_modeset = _guess_driver(device, bool(statuses)), bool(statuses)
+    # When the last file of a card closes, the kernel switches the console's displays on.
+    if not driver or (ask and not any(map(_is_blanked, folders))):
+        driver, can_modeset = _ask_card(node) or (driver, can_modeset)
     vendor_id, device_id = (
         int(text, 16) if bus == "pci" and (text := _read(device / name)) else None
         for name in ("vendor", "device")
@@ -102,10 +117,14 @@ def _describe(node: Path) -> DeviceInfo:
 def list_devices() -> list[DeviceInfo]:
     """Return the machine's DRM devices, also those that this user may not open.
 
-    It opens each for a moment, which can wake a sleeping GPU.
+    It opens a card for a moment to ask for its driver's name, unless that would wake a display.
     """
+    return _list(ask=True)
+
+
+def _list(ask: bool) -> list[DeviceInfo]:
     nodes = [each for each in NODES.glob("card*") if re.fullmatch(r"card\d+", each.name)]
-    return [_describe(node) for node in sorted(nodes, key=lambda each: int(each.name[4:]))]
+    return [_describe(node, ask) for node in sorted(nodes, key=lambda each: int(each.name[4:]))]
 
 
 def _is_barred(device: DeviceInfo) -> bool:
@@ -118,15 +137,16 @@ def _fold(name: str) -> str:
 
 def find_device(name: str | None) -> DeviceInfo:
     """Return the best card for a display, among those with this driver or connector."""
-    devices = list_devices()
-    fitting = [
-        each
-        for each in devices
-        if (
-            _fold(name) in map(_fold, (each.driver, *each.connectors)) if name else each.can_modeset
-        )
-    ]
-    if fitting:
+
+    def fits(card: DeviceInfo) -> bool:
+        names = map(_fold, (card.driver, *card.connectors))
+        return _fold(name) in names if name else card.can_modeset
+
+    # Opening a card makes us its master for a moment, and closing it can end a splash screen.
+    devices = _list(ask=False)
+    if not any(map(fits, devices)):
+        devices = list_devices()
+    if fitting := list(filter(fits, devices)):
         wanted = _fold(name or "")
         return min(
             fitting,

@@ -23,11 +23,12 @@ from ..kms.display import probe_display
 from ..kms.fence import Fence
 from ..kms.file import DrmFile, Version
 from ..kms.lease import Lease
-from ..kms.master import Master
+from ..kms.master import Master, Role
 from ..kms.objects import vblank_source
 from ..kms.snapshot import Snapshot
 from ..kms.table import ObjectTable
 from .hotplug import HotplugWatcher
+from .input_devices import InputDevices, OwnInputDevices
 
 
 class DeviceParts:
@@ -39,7 +40,7 @@ class DeviceParts:
         changes: Broadcast[Change],
         version: Version,
         saved_state: Snapshot | None,
-        borrowed: bool,
+        role: Role,
     ) -> None:
         self.file = file = objects.file
         self.dispatcher, self.commits = file.dispatcher, file.commits
@@ -47,7 +48,8 @@ class DeviceParts:
         self.objects, self.user_changes = objects, objects.user_changes
         self.changes = changes
         self.version = version
-        self.master = Master(file, changes, borrowed)
+        self.master = Master(file, changes, role)
+        self.input_devices: InputDevices = OwnInputDevices()
         self.claims = Claims()
         self.hotplug = HotplugWatcher(objects, self.master)
         self._saved_state = saved_state
@@ -56,12 +58,12 @@ class DeviceParts:
             self.exit_stack.push(closer)
 
     @classmethod
-    async def set_up(cls, file: DrmFile, *, atomic: bool, borrowed: bool) -> DeviceParts:
+    async def set_up(cls, file: DrmFile, *, atomic: bool, role: Role) -> DeviceParts:
         """Learn what the card has. The caller closes the file if this fails."""
         changes: Broadcast[Change] = Broadcast()
         survey = partial(_survey, file, UserChanges(file, changes), atomic)
         version, objects, saved_state = await file.dispatcher.in_thread(survey)
-        return cls(objects, changes, version, saved_state, borrowed)
+        return cls(objects, changes, version, saved_state, role)
 
     async def _stop(self) -> None:
         self.dispatcher.end(ClosedError(f"{self.file.path} is closed"))
@@ -85,7 +87,7 @@ class DeviceParts:
 
     async def _drop_master(self) -> None:
         # A view that is still mapped keeps the file open, and would keep it master.
-        if not self.master.borrowed:
+        if self.master.role is Role.OWNER:
             self._attempt(self.master.drop)
 
     def _attempt_all(self, steps: list[Callable[[], None]]) -> None:

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+from pathlib import Path
 
 import pytest
 
@@ -10,6 +11,7 @@ import aiokms
 from aiokms import NoDeviceError
 from aiokms.opener import discovery
 from aiokms.opener.discovery import find_device
+from tests.support.cables import in_a_guest
 from tests.support.kms import every_driver
 
 
@@ -126,3 +128,19 @@ def test_a_card0_that_only_renders_is_passed_over():
         pytest.skip("needs vgem as card0")
     assert (first.can_modeset, first.connectors) == (False, ())
     assert find_device(None).driver == "vkms"
+
+
+@every_driver
+@in_a_guest
+@pytest.mark.kms_kernel
+def test_listing_the_cards_leaves_a_blanked_screen_dark(request):
+    awake = aiokms.list_devices()
+    card = find_device(request.config.getoption("kms_device"))
+    dpms = discovery.SYSFS / f"{Path(card.path).name}-{card.connected[0]}" / "dpms"
+    blank = Path("/sys/class/graphics/fb0/blank")
+    blank.write_text("4")
+    try:
+        assert aiokms.list_devices() == awake
+        assert dpms.read_text() == "Off\n"
+    finally:
+        blank.write_text("0")
