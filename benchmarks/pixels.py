@@ -5,6 +5,7 @@ A case and its peer take turns, and each keeps its best CPU time, so other load 
 
 from __future__ import annotations
 
+import functools
 import math
 import mmap
 import os
@@ -18,7 +19,7 @@ import numpy as np
 from aiokms.pixels import Surface, opencv
 from aiokms.pixels.ops import binding
 
-SIZES = {"1080p": (1920, 1080), "4K": (3840, 2160)}
+PASSES = 10  # over all the cases, so that each meets a quiet moment
 
 
 class Row(NamedTuple):
@@ -43,35 +44,40 @@ def measure(seconds: float = 0.5) -> list[Row]:
     """Spend about `seconds` on each row. Needs libyuv, and OpenCV, Pillow, PyAV and pygame-ce."""
     if not binding.load():
         raise SystemExit("the benchmark needs libyuv: apt install libyuv0")
-    small, large = ([*_copies(*size), *_effects(*size)] for size in SIZES.values())
-    rows = [_measure(case, "1080p", seconds) for case in small]
-    for case, larger in zip(small, large, strict=True):
-        if case.library == "libyuv":
-            name = case.name.split(" / ")[0] + " / the same at 1080p"
-            rows.append(_measure(Case(name, larger.ours, case.ours, 5, "libyuv"), "4K", seconds))
+    four = [[*_copies(1920, 1080), *_effects(1920, 1080)] for _ in range(4)]
+    cases = [(case, "1080p") for case in four[0]]
+    for large, *small in zip([*_copies(3840, 2160), *_effects(3840, 2160)], *four, strict=True):
+        if large.library == "libyuv" and large.target:
+            # One 1080p picture stays in a PC's cache, where 4K does not. Four in turn do not either.
+            name = large.name.split(" / ")[0] + " / four 1080p pictures"
+            each = functools.partial(_run_all, small)
+            cases.append((Case(name, large.ours, each, 5 / 4, "libyuv"), "4K"))
+    passes = [[_best_times(case, seconds / PASSES) for case, _ in cases] for _ in range(PASSES)]
+    rows = []
+    for (case, size), (ours, peer) in zip(cases, np.min(passes, axis=0).tolist(), strict=True):
+        met = None if case.target is None else ours / peer <= case.target
+        rows.append(Row(case.name, case.library, size, 1000 * ours, ours / peer, case.target, met))
     return rows
 
 
-def _measure(case: Case, size: str, seconds: float) -> Row:
-    with (
-        mock.patch.object(opencv, "MIN_PIXELS", 0 if case.library == "OpenCV" else math.inf),
-        mock.patch.object(binding, "load", binding.load if case.library == "libyuv" else dict),
-    ):
-        ours, peer = _best_times(case, seconds)
-    met = None if case.target is None else ours / peer <= case.target
-    return Row(case.name, case.library, size, 1000 * ours, ours / peer, case.target, met)
+def _run_all(cases: list[Case]) -> None:
+    for case in cases:
+        case.ours()
 
 
 def _best_times(case: Case, seconds: float) -> list[float]:
     best = [math.inf, math.inf]
-    deadline, rounds = time.thread_time() + seconds, 0
-    while rounds < 5 or time.thread_time() < deadline:
-        rounds += 1
-        for side, call in enumerate((case.ours, case.peer)):
-            for _ in range(2):  # so that neither pays for what the other left in the cache
-                start = time.thread_time()
-                call()
-                best[side] = min(best[side], time.thread_time() - start)
+    deadline = time.thread_time() + seconds
+    with (
+        mock.patch.object(opencv, "MIN_PIXELS", 0 if case.library == "OpenCV" else math.inf),
+        mock.patch.object(binding, "load", binding.load if case.library == "libyuv" else dict),
+    ):
+        while time.thread_time() < deadline or math.inf in best:
+            for side, call in enumerate((case.ours, case.peer)):
+                for _ in range(3):  # so that neither pays for what the other left in the cache
+                    start = time.thread_time()
+                    call()
+                    best[side] = min(best[side], time.thread_time() - start)
     return best
 
 
@@ -128,6 +134,7 @@ def _copies(width: int, height: int) -> Iterator[Case]:
         lambda: portrait.copy_from(shadow, rotation=90),
         copy_shadow,
     )
+    yield Case("blit RGB to RGB565 / plain copy", lambda: small.blit(rgb), copy, 1.5, "OpenCV")
     yield Case("blit RGB / plain copy", blit, copy, None, "libyuv")
     yield Case("blit RGBA / plain copy", lambda: screen.blit(four), copy, 1.5, "libyuv")
     yield Case("blit RGB to RGB565 / plain copy", lambda: small.blit(rgb), copy, 1.5, "libyuv")
@@ -187,6 +194,10 @@ def _effects(width: int, height: int) -> Iterator[Case]:
         screen.blit(first, order="BGRX")
         screen.blit(second, order="BGRX", alpha=0.3)
 
+    def copy_both() -> None:
+        np.copyto(out, first)
+        np.copyto(out, second)
+
     def naive_fade() -> None:
         out[...] = first * np.float32(0.7) + second * np.float32(0.3)
 
@@ -214,6 +225,7 @@ def _effects(width: int, height: int) -> Iterator[Case]:
     yield Case("YUV420, enlarged by 1.5 / swscale", play, swscale, 0.95, "libyuv")
     yield Case("YUV420, enlarged by 1.5 / swscale", play, swscale)
     yield Case("cross-fade / plain copy", fade, lambda: np.copyto(out, first), 2.5, "libyuv")
+    yield Case("cross-fade / a plain copy of each picture", fade, copy_both, None, "libyuv")
     yield Case("cross-fade / the obvious numpy line", fade, naive_fade, 0.5)
 
 

@@ -25,12 +25,12 @@ from aiokms.pixels.readers import (
 )
 from aiokms.pixels.rect import (
     Rect,
+    bands,
     check_rect,
     check_size,
     clip_rect,
     intersect,
     quarter_turns,
-    strips,
 )
 from aiokms.pixels.source import Array
 from aiokms.pixels.surface import Surface
@@ -129,8 +129,8 @@ def write_yuv(target: Surface, image: YuvImage) -> None:
     depth = 8 * target.pixels.itemsize
     for names, spec, plane in zip(new.yuv.split(), new.planes, target.planes, strict=True):
         rows, columns = spec.shape(width + -width % new.block[0], height)
-        for strip in strips(rows, columns):
-            out = plane[strip, :columns]
+        for strip in bands(rows, columns):
+            out = plane[:rows][strip, :columns]
             # Display memory wants whole rows, so interleaved samples meet in a copy first.
             staged = out if len(names) == 1 else np.empty_like(out)
             for name in set(names):

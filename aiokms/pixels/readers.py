@@ -17,7 +17,7 @@ from aiokms.pixels.decode import decode, to_8_bits
 from aiokms.pixels.encode import encode
 from aiokms.pixels.encoding import matrix_of
 from aiokms.pixels.format import Format
-from aiokms.pixels.rect import Rect, grow, slices
+from aiokms.pixels.rect import Rect, bands, grow, slices
 from aiokms.pixels.scratch import scratch
 from aiokms.pixels.source import Array, RgbImage, has_packed_rows, words
 from aiokms.pixels.video import YuvImage
@@ -39,9 +39,15 @@ class Reader(ABC):
 
     def read(self, x: int, y: int, width: int, height: int) -> Array:
         """Pixels in ordinary memory, to be left unchanged. They last until the next read."""
-        out = scratch(self.depth, height, width)
-        self.read_into(out, x, y)
+        out = self.view(x, y, width, height)
+        if out is None:
+            out = scratch(self.depth, height, width)
+            self.read_into(out, x, y)
         return out
+
+    def view(self, x: int, y: int, width: int, height: int) -> Array | None:
+        """The pixels, if they lie ready in ordinary memory."""
+        return None
 
 
 class RgbReader(Reader):
@@ -55,10 +61,8 @@ class RgbReader(Reader):
         part = self._array[y : y + out.shape[0], x : x + out.shape[1]]
         encode(out, self._spec, part, self._order)
 
-    def read(self, x: int, y: int, width: int, height: int) -> Array:
-        if self._is_ready:
-            return self._array[y : y + height, x : x + width]
-        return super().read(x, y, width, height)
+    def view(self, x: int, y: int, width: int, height: int) -> Array | None:
+        return self._array[y : y + height, x : x + width] if self._is_ready else None
 
 
 class BufferReader(Reader):
@@ -83,11 +87,16 @@ class BufferReader(Reader):
             copy.view("<u2")[..., 0] = self._planes[0][slices(rect)]
             ops.expand_565(out, copy)
         else:
-            red, green, blue, *alpha = decode(self._format, self._planes, rect)
-            copy = scratch("buffer", height, width)
-            for index, channel in enumerate((blue, green, red, *alpha)):
-                copy[..., index] = to_8_bits(channel)
-            out[...] = copy
+            for rows in bands(height, width):
+                self._decode(out[rows], x, y + rows.start)
+
+    def _decode(self, out: Array, x: int, y: int) -> None:
+        height, width = out.shape[:2]
+        red, green, blue, *alpha = decode(self._format, self._planes, (x, y, width, height))
+        copy = scratch("buffer", height, width)
+        for index, channel in enumerate((blue, green, red, *alpha)):
+            copy[..., index] = to_8_bits(channel)
+        out[...] = copy
 
 
 class YuvReader(Reader):
@@ -121,13 +130,12 @@ class YuvReader(Reader):
         if len(self._planes) == 1 and window.shape[1] < width:
             # An odd width cuts off the last chroma sample. The one before it stands in.
             window = np.concatenate([window, rows[:, -2:][:, :1]], axis=1)
-        if self._shift:
-            window = narrow(window, self._shift)
-        if not has_packed_rows(window):
-            packed = scratch(("plane", index), *window.shape)
-            packed[...] = window
-            return packed
-        return window
+        if not self._shift and has_packed_rows(window):
+            return window
+        packed = scratch(("plane", index), *window.shape)
+        for band in bands(*window.shape[:2]):
+            packed[band] = narrow(window[band], self._shift) if self._shift else window[band]
+        return packed
 
 
 def narrow(samples: Array, shift: int) -> Array:
@@ -159,8 +167,8 @@ class Cropped(Reader):
     def read_into(self, out: Array, x: int, y: int) -> None:
         self._inner.read_into(out, self._x + x, self._y + y)
 
-    def read(self, x: int, y: int, width: int, height: int) -> Array:
-        return self._inner.read(self._x + x, self._y + y, width, height)
+    def view(self, x: int, y: int, width: int, height: int) -> Array | None:
+        return self._inner.view(self._x + x, self._y + y, width, height)
 
 
 class Premultiplied(Reader):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import os
 import reprlib
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
@@ -13,8 +14,10 @@ Rect: TypeAlias = tuple[int, int, int, int]
 
 # Work on this many pixels at a time, so that temporaries stay in the CPU's cache.
 BAND_PIXELS = 1 << 16
-# A SIMD library has few temporaries, and is so quick that the calls to it must be fewer.
-STRIP_PIXELS = 1 << 17
+IS_X86 = os.uname().machine in ("x86_64", "i686")
+# A SIMD library is so quick that the calls to it must be fewer. A strip and its temporaries
+# should still fit the last cache, which is large on a PC and about a megabyte on an ARM board.
+STRIP_PIXELS = 1 << (19 if IS_X86 else 16)
 
 
 def integers(values: Any, lengths: tuple[int, ...], expected: str) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from aiokms.pixels.source import Array
 # A step in 16.16 fixed point is rounded. Positions start afresh after this many rows, so that
 # the error stays under a thirtieth of a pixel.
 _RUN = 4096
+_SIMD_PIXELS = 8
 _HALF = 1 << 15
 # An exact average rounds every tie up, and a chain of them would brighten the picture.
 _TILT = 1 << 8
@@ -69,6 +70,12 @@ class _Stretched(Reader):
             count = min(most, _RUN - (y + done) % _RUN)
             self._read_run(out[done : done + count], x, y + done)
             done += count
+
+    def read(self, x: int, y: int, width: int, height: int) -> Array:
+        # Between two transpositions rows are short, and a ragged end costs more than the rest.
+        wide = min(width + -width % _SIMD_PIXELS, self.width)
+        left = min(x, self.width - wide)
+        return super().read(left, y, wide, height)[:, x - left : x - left + width]
 
     def _read_run(self, out: Array, x: int, y: int) -> None:
         height, width = out.shape[:2]

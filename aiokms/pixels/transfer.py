@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from aiokms.pixels import ops
 from aiokms.pixels.source import Array
 
 # A quarter turn reads down the source's columns. This many rows at a time stay in the cache.
@@ -23,6 +24,9 @@ def copy(target: Array, source: Array, turns: int) -> None:
         return
     if np.may_share_memory(target, source):
         source = source.copy()
+    if turns != 2 and target.shape[2:] == (4,) and target.itemsize == 1:
+        ops.transpose(*((target[::-1], source) if turns == 1 else (target, source[::-1])))
+        return
     target, source = _whole_pixels(target), np.rot90(_whole_pixels(source), turns)
     strip = target.shape[1] if turns == 2 else _STRIP
     for left in range(0, target.shape[1], strip):

@@ -78,6 +78,15 @@ def test_an_image_without_alpha_is_opaque(channels, order):
     np.testing.assert_array_equal(surface.to_rgb()[..., 0], image[..., 0])
 
 
+@pytest.mark.parametrize("options", [{"blend": True}, {"alpha": 0.4}])
+def test_a_large_tint_in_the_frames_own_order_blends_like_any_other(options):
+    image = noise(300, 1000, 4).clip(1, 254)
+    got, expected = (surface_of(noise(300, 1000, 3, seed=1)) for _ in range(2))
+    got.blit(image, (1, 1), order="BGRA", **options)
+    expected.blit(image[..., [2, 1, 0, 3]], (1, 1), **options)
+    np.testing.assert_array_equal(got.to_rgb(), expected.to_rgb())
+
+
 def test_a_surface_can_be_blended_over_itself():
     image = noise(30, 30, 4)
     got, expected = surface_of(image, "ARGB8888"), surface_of(image, "ARGB8888")

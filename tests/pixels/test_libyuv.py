@@ -11,7 +11,10 @@ from aiokms.pixels.encoding import matrix_of
 from aiokms.pixels.ops import binding, libyuv
 from tests.pixels.reference import ENCODINGS, assert_close, noise, surface_of, yuv_planes
 
-pytestmark = pytest.mark.skipif(not binding.load(), reason="libyuv is not installed")
+pytestmark = [
+    pytest.mark.skipif(not binding.load(), reason="libyuv is not installed"),
+    pytest.mark.guest("armhf", "arm64", also=True),
+]
 
 
 def scene():
@@ -45,6 +48,26 @@ def test_numpy_is_within_two_levels():
     tuned = scene()
     with mock.patch.object(binding, "load", dict):
         assert_close(scene(), tuned, 2)
+
+
+def test_flat_colours_and_opaque_pixels_are_exact():
+    image = noise(9, 70, 4)
+    image[..., 3] = np.resize([0, 255, 99], 70)
+    for size in None, (70, 20):
+        image[...] = image[0]
+        surface = surface_of(np.full((9, 70, 3), 255))
+        surface.blit(image, blend=True, size=size)
+        assert (surface.to_rgb()[:, 0::3] == 255).all()
+        np.testing.assert_array_equal(surface.to_rgb()[:, 1::3], image[:, 1::3, :3])
+
+
+@pytest.mark.parametrize("options", [{}, {"size": (91, 13), "alpha": 0.7}])
+def test_the_ragged_ends_of_rows_get_the_same_pixels(options):
+    for image in noise(20, 70, 4), YuvImage("YUYV", yuv_planes("YUYV", 70, 20)[0]):
+        whole, part = (surface_of(np.full((9, width, 3), 200)) for width in (64, 13))
+        whole.blit(image, blend=True, **options)
+        part.blit(image, (-5, 0), blend=True, **options)
+        np.testing.assert_array_equal(part.to_rgb(), whole.to_rgb()[:, 5:18])
 
 
 def test_any_one_function_may_be_missing():

@@ -143,6 +143,14 @@ def test_copy_from_changes_the_turned_rectangle_only(format, size, rect, turns):
     np.testing.assert_array_equal(target.pixels, np.rot90(expected, turns))
 
 
+@pytest.mark.parametrize("turns", [1, 3])
+def test_a_large_picture_is_turned_whole(library, turns):
+    source = Canvas("XRGB8888", 512, 1030).surface
+    target = Surface.allocate("XRGB8888", 1030, 512)
+    target.copy_from(source, rotation=90 * turns)
+    np.testing.assert_array_equal(target.pixels, np.rot90(source.pixels, turns))
+
+
 def test_copy_from_takes_whole_chroma_samples():
     source = Surface(noise(24), "NV12", 4, 4, [4, 4], [0, 16])
     target = Surface.allocate("NV12", 4, 4)

@@ -17,7 +17,9 @@ from aiokms.pixels.source import Array
 
 def convert(out: Array, spec: Spec, image: Array, order: str) -> bool:
     """Store an image in the format of `out`. Return False if no library has that conversion."""
-    return libyuv.convert(out, spec, image, order) or opencv.convert(out, spec, image, order)
+    # libyuv is quicker to load, but takes two passes from three bytes to RGB565.
+    first, second = (opencv, libyuv) if (len(order), out.ndim) == (3, 2) else (libyuv, opencv)
+    return bool(first.convert(out, spec, image, order) or second.convert(out, spec, image, order))
 
 
 def expand_565(out: Array, pairs: Array) -> None:
@@ -30,6 +32,14 @@ def premultiply(out: Array, pixels: Array) -> None:
     """Multiply the colours by alpha."""
     if not libyuv.premultiply(out, pixels):
         plain.premultiply(out, pixels)
+
+
+def reads_like_a_copy() -> bool:
+    """Whether `mix` and `blend_straight` read each byte once, with loads as wide as a copy's.
+
+    Their first input may then be `out` itself: copying it from display memory would gain nothing.
+    """
+    return libyuv.reads_like_a_copy()
 
 
 def mix(out: Array, first: Array, second: Array, weight: int) -> None:

@@ -6,7 +6,8 @@ libyuv names formats as DRM does: its ARGB lies in memory as B, G, R, A.
 from __future__ import annotations
 
 import functools
-import platform
+import itertools
+import math
 import struct
 from collections.abc import Callable, Iterable
 from typing import ParamSpec
@@ -15,16 +16,16 @@ import numpy as np
 
 from aiokms.pixels.catalog import Spec
 from aiokms.pixels.encoding import Matrix
-from aiokms.pixels.ops import plain
+from aiokms.pixels.ops import binding, plain
 from aiokms.pixels.ops.binding import Unfit, function, source, target
-from aiokms.pixels.rect import strips
+from aiokms.pixels.rect import IS_X86, strips
 from aiokms.pixels.scratch import scratch
 from aiokms.pixels.source import GREY, Array, words
 
 _P = ParamSpec("_P")
 
-_X86 = platform.machine() in ("x86_64", "i686", "i386")
 _BILINEAR = 2
+_SECOND_CACHE = 1 << 20  # bytes, roughly
 _NO_DITHER = bytes(16)
 _YUV_FUNCTIONS = {
     (2, 2): "I420ToARGBMatrix",
@@ -98,7 +99,7 @@ def _to_565(out: Array, pixels: Array) -> None:
     height, width = out.shape
     pairs = out[..., None].view(np.uint8)
     images = *source(pixels, (height, width)), *target(pairs, (height, width), 2)
-    if _X86:  # Only the dithering function has AVX2.
+    if IS_X86:  # Only the dithering function has AVX2.
         _call("ARGBToRGB565Dither", *images, _NO_DITHER, width, height)
     else:
         _call("ARGBToRGB565", *images, width, height)
@@ -116,6 +117,10 @@ def premultiply(out: Array, pixels: Array) -> None:
     _restore_opaque(out, pixels)
 
 
+def reads_like_a_copy() -> bool:
+    return IS_X86 and "BlendPlane" in binding.load()
+
+
 @_attempt
 def mix(out: Array, first: Array, second: Array, weight: int) -> None:
     size = out.shape[:2]
@@ -127,17 +132,27 @@ def mix(out: Array, first: Array, second: Array, weight: int) -> None:
 
 @_attempt
 def blend_straight(out: Array, below: Array, top: Array) -> None:
+    if IS_X86:  # BlendPlane has AVX2 and no NEON, and ARGBBlend has NEON and no AVX2.
+        _blend_planes(out, below, top)
+        return
+    temporary = scratch("blend", *out.shape[:2])
+    _attenuate(temporary, top)
+    _blend(out, below, temporary)
+    _restore_opaque(out, top)
+
+
+def _blend_planes(out: Array, below: Array, top: Array) -> None:
+    """Spread alpha over the four channels, and then blend every byte alike."""
     height, width = size = out.shape[:2]
-    temporary = scratch("blend", height, width)
-    if _X86:  # BlendPlane has AVX2 and no NEON, and ARGBBlend has NEON and no AVX2.
-        colors, alphas = source(top, size), target(temporary, size)
-        _call("ARGBShuffle", *colors, *alphas, _shuffle("BGRA", "AAAA"), width, height)
-        images = *colors, *source(below, size), *alphas, *target(out, size)
-        _call("BlendPlane", *images, 4 * width, height)
-    else:
-        _attenuate(temporary, top)
-        _blend(out, below, temporary)
-        _restore_opaque(out, top)
+    rows = min(height, max(1, _SECOND_CACHE // (4 * width)))
+    alphas = target(scratch("blend", rows, width), (rows, width))
+    images = source(top, size), source(below, size), target(out, size)
+    spread = _shuffle("BGRA", "AAAA")
+    for y in range(0, height, rows):
+        colors, old, new = [(address + y * stride, stride) for address, stride in images]
+        count = min(rows, height - y)
+        _call("ARGBShuffle", *colors, *alphas, spread, width, count)
+        _call("BlendPlane", *colors, *old, *alphas, *new, 4 * width, count)
 
 
 @_attempt
@@ -191,8 +206,20 @@ def stretch(out: Array, pixels: Array, start: int, step: int) -> None:
 @_attempt
 def transpose(out: Array, pixels: Array) -> None:
     width, height = out.shape[:2]
-    images = *source(pixels[::-1], (height, width)), *target(out, (width, height))
-    _call("ARGBRotate", *images, width, height, 90)
+    (old, old_stride), (new, new_stride) = (
+        source(pixels, (height, width)),
+        target(out, (width, height)),
+    )
+    # Each new row is gathered from a column. Take as many rows at a time as keep that column in
+    # the first-level cache, which has 64 sets of lines: a round stride reaches few of them.
+    rows = min(max(8 * 4096 // math.gcd(old_stride, 4096), 24), 384)
+    # Where each new row has a page to itself, keep to as many as the CPU remembers the place of.
+    columns = 480 if abs(new_stride) >= 4096 else width
+    for x, y in itertools.product(range(0, width, columns), range(0, height, rows)):
+        across, down = min(columns, width - x), min(rows, height - y)
+        # Upside down, a quarter turn is a transposition.
+        last_row, corner = old + (y + down - 1) * old_stride + 4 * x, new + x * new_stride + 4 * y
+        _call("ARGBRotate", last_row, -old_stride, corner, new_stride, across, down, 90)
 
 
 @_attempt

@@ -12,6 +12,7 @@ from aiokms.pixels.encoding import Matrix
 from aiokms.pixels.rect import bands
 from aiokms.pixels.source import Array, words
 
+_COLUMN = 64  # rows, which stay in the cache while their columns are gathered
 _FRACTION_BITS = 5  # of the colours in YUV conversion: the most that leaves room in an int16
 
 
@@ -70,7 +71,9 @@ def stretch(out: Array, pixels: Array, start: int, step: int) -> None:
 
 
 def transpose(out: Array, pixels: Array) -> None:
-    words(out)[...] = words(pixels).T
+    new, old = words(out), words(pixels)
+    for top in range(0, len(old), _COLUMN):
+        new[:, top : top + _COLUMN] = old[top : top + _COLUMN].T
 
 
 def yuv_to_bgra(
