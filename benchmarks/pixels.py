@@ -48,7 +48,7 @@ def measure(seconds: float = 0.5) -> list[Row]:
     cases = [(case, "1080p") for case in four[0]]
     for large, *small in zip([*_copies(3840, 2160), *_effects(3840, 2160)], *four, strict=True):
         if large.library == "libyuv" and large.target:
-            # One 1080p picture stays in a PC's cache, where 4K does not. Four in turn do not either.
+            # One 1080p picture would stay in a PC's cache, unlike 4K, or four in turn.
             name = large.name.split(" / ")[0] + " / four 1080p pictures"
             each = functools.partial(_run_all, small)
             cases.append((Case(name, large.ours, each, 5 / 4, "libyuv"), "4K"))

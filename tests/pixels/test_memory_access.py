@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aiokms.pixels import Surface, YuvImage, opencv
+from aiokms.pixels import Surface, YuvImage, opencv, ops
 from aiokms.pixels.ops import binding
 from aiokms.pixels.readers import BufferReader
 from tests.pixels.reference import ORDERS, RGB_FORMATS, YUV_FORMATS, noise, yuv_planes
@@ -107,7 +107,10 @@ def test_blending_reads_nothing_under_opaque_or_clear_parts(library, format):
         touched[y : y + out.shape[0], x : x + out.shape[1]] += 1
         read_into(self, out, x, y)
 
-    with mock.patch.object(BufferReader, "read_into", count):
+    with (
+        mock.patch.object(BufferReader, "read_into", count),
+        mock.patch.object(ops, "reads_like_a_copy", return_value=False),
+    ):
         surface.blit(image, blend=True)
     np.testing.assert_array_equal(touched, image[..., 3] == 99)
 

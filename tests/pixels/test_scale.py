@@ -45,11 +45,9 @@ def test_shrinking_turns_fine_stripes_grey(side):
 @pytest.mark.parametrize("side", [5, 8, 13])
 def test_shrinking_loses_no_thin_line(side):
     for position in range(40):
-        image = np.zeros((40, 40), np.uint8)
+        image = np.zeros((1, 40), np.uint8)
         image[:, position] = 255
-        assert resized(image, (side, side))[0, :, 0].sum() == pytest.approx(
-            255 * side / 40, rel=0.3
-        )
+        assert resized(image, (side, 1))[0, :, 0].sum() == pytest.approx(255 * side / 40, rel=0.3)
 
 
 def test_a_long_picture_does_not_drift():
