@@ -5,14 +5,16 @@ from __future__ import annotations
 import errno
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-from ..errors import FlipTimeoutError, IoctlError, KmsError
+from ..errors import FlipTimeoutError, IoctlError
 from .dispatcher import Dispatcher, next_token
-from .parse import widen
-from .types import CrtcId, FlipEvent, MutableFlipEvent, VblankEvent
+from .tasks import Thread
+from .types import CrtcId, FlipEvent
 from .vblanks import VblankSource
 from .waits import Pending
+
+T = TypeVar("T")
 
 FLIP_TIMEOUT_NS = 2_000_000_000
 FENCED_FLIP_TIMEOUT_NS = 30_000_000_000
@@ -21,263 +23,248 @@ _BUSY_RETRY_NS = 4_000_000
 _BUSY_RETRIES = 50
 
 FlipEvents = dict[CrtcId, FlipEvent]
+Done = Callable[[FlipEvents | Exception], None]
 
 
 class KernelCommit:
-    """One change. `send` makes its ioctl, given the user data for its events.
+    """One change to some CRTCs. It can be submitted again once it is done.
 
-    `done` then gets an event for each CRTC in `reporting`, or the error. A flip that is done can
-    be submitted again.
+    `send` makes the ioctl, and is given the user data for its events. With `blocking`, it runs
+    in a thread. `done` then gets an event for each CRTC in `reporting`, or the error.
     """
 
     def __init__(
         self,
         crtcs: Sequence[VblankSource],
         send: Callable[[int], object],
-        done: Callable[[FlipEvents | Exception], None],
+        done: Done,
         *,
         blocking: bool = False,
         modeset: bool = False,
         tearing: bool = False,
     ) -> None:
-        self.crtcs = crtcs
-        self.mask = sum({crtc.mask for crtc in crtcs})
-        self.reporting = crtcs
+        self.crtcs = self.reporting = crtcs
+        self.crtc_mask = sum({crtc.mask for crtc in crtcs})
         self.send = send
         self.done = done
         self.blocking = blocking or modeset
         self.modeset = modeset
         self.tearing = tearing
-        self.token = self.events_to_come = 0
-        self.retry: Callable[[], None] | None = None
-        self.landed: FlipEvents = {}
-        self.early: list[tuple[int, int, int]] | None = None
-        """Events that came while a thread was still in the ioctl."""
         self.expected: int | None = None
-        """The refresh that it is meant for."""
+        """The refresh that it is meant for. By default, the one after the previous flip's."""
         self.timeout_ns = FLIP_TIMEOUT_NS
         self.on_sent: Callable[[], None] | None = None
-        self.deadline_ns: int | None = None
+
+        # The rest is written by the `CommitQueue`.
+        self.token = 0
+        self.sent_ns: int | None = None
+        """Set while it waits for its events."""
+        self.result: Any = None
+        """What `send` returned, if that ran in a thread."""
+        self.events: FlipEvents = {}
 
     @classmethod
     def silent(
         cls,
         crtcs: Sequence[VblankSource],
         work: Callable[[], object],
-        done: Callable[[FlipEvents | Exception], None],
+        done: Done,
         *,
         modeset: bool = False,
     ) -> KernelCommit:
         """Ioctls that sleep until they are done, and send no event."""
-        flip = cls(crtcs, lambda _: work(), done, blocking=True, modeset=modeset)
-        flip.reporting = ()
-        return flip
+        commit = cls(crtcs, lambda _: work(), done, blocking=True, modeset=modeset)
+        commit.reporting = ()
+        return commit
 
 
 class CommitQueue:
-    """Lets one flip at a time be under way on each CRTC, in the order of their submission."""
+    """Lets one commit at a time be pending on each CRTC, in the order of their submission."""
 
-    def __init__(self, dispatcher: Dispatcher, timelines: dict[CrtcId, VblankSource]) -> None:
+    def __init__(self, dispatcher: Dispatcher, sources: dict[CrtcId, VblankSource]) -> None:
         self._dispatcher = dispatcher
-        self._now_ns, self._events = dispatcher.now_ns, dispatcher.events
-        # Not one of `timers`: every frame moves the deadline, and this way is the cheapest.
-        self._alarm = dispatcher.open_alarm(self._ring)
-        self._vblank_sources = timelines
+        self._now_ns = dispatcher.now_ns
+        self._sources = sources
+        # Every frame moves the timeout, and an alarm of our own does that most cheaply.
+        self._alarm = dispatcher.open_alarm(self._check_timeouts)
         self._waiting: list[KernelCommit] = []
-        self._under_way: dict[int, KernelCommit] = {}
-        self._busy = 0
-        dispatcher.on_flip = self._on_event
+        self._pending: dict[int, KernelCommit] = {}
+        self._busy_crtcs = 0
+        self._retries: dict[KernelCommit, Callable[[], None]] = {}
+        self._early_events: dict[int, list[tuple[int, int, int]]] = {}
+        """For each commit whose thread is still in the ioctl, the events that have come."""
+        dispatcher.on_flip = self._on_flip
 
-    def submit(self, flip: KernelCommit) -> None:
-        if self._waiting or (self._busy and flip.mask & self._busy):
-            self._waiting.append(flip)
+    def submit(self, commit: KernelCommit) -> None:
+        if self._waiting or self._busy_crtcs & commit.crtc_mask:
+            self._waiting.append(commit)
             self._advance()
         else:
-            self._start(flip)
+            self._start(commit)
 
-    async def run(
-        self, make: Callable[[Callable[[FlipEvents | Exception], None]], KernelCommit]
-    ) -> FlipEvents:
-        """Submit the flip that `make(done)` gives, and wait for it."""
+    async def run(self, make: Callable[[Done], KernelCommit]) -> FlipEvents:
+        """Submit the commit that `make(done)` gives, and wait for it."""
         self._dispatcher.waits.check()
         pending: Pending[FlipEvents] = Pending(self._dispatcher.waits)
         self.submit(make(pending.settle))
         return await pending
 
     async def run_blocking(
-        self, crtcs: Sequence[VblankSource], work: Callable[[], object], *, modeset: bool = False
-    ) -> None:
+        self, crtcs: Sequence[VblankSource], work: Callable[[], T], *, modeset: bool = False
+    ) -> T:
         """Run ioctls that send no event, in a thread, when it is their turn on `crtcs`."""
-        await self.run(partial(KernelCommit.silent, crtcs, work, modeset=modeset))
+        self._dispatcher.waits.check()
+        pending: Pending[FlipEvents] = Pending(self._dispatcher.waits)
+        commit = KernelCommit.silent(crtcs, work, pending.settle, modeset=modeset)
+        self.submit(commit)
+        await pending
+        result: T = commit.result
+        return result
 
-    def abandon(self, flip: KernelCommit) -> None:
-        """Stop following a flip. If the kernel has it, a blocking commit still waits for it."""
-        flip.done = lambda _: None
-        if flip in self._waiting:
-            self._waiting.remove(flip)
-        elif flip.token in self._under_way and flip.early is None:
-            if flip.retry is not None:
-                self._dispatcher.timers.stop(flip.retry)
-            self._finish(flip, {})
+    def abandon(self, commit: KernelCommit) -> None:
+        """Stop following a commit. If the kernel has it, a blocking commit still waits for it."""
+        commit.done = lambda _: None
+        if commit in self._waiting:
+            self._waiting.remove(commit)
+        elif commit.token in self._early_events:
+            commit.reporting = ()
+        elif commit.token in self._pending:
+            if commit in self._retries:
+                self._dispatcher.timers.stop(self._retries.pop(commit))
+            self._finish(commit, {})
 
     def _advance(self) -> None:
-        # Starting a flip can finish it, and so come back here: look afresh each time.
-        while self._dispatcher.waits.error is None and (flip := self._next_in_line()):
-            self._waiting.remove(flip)
-            self._start(flip)
+        # Starting a commit can finish it and so come back here, so search anew each time.
+        while self._dispatcher.waits.error is None and (commit := self._next_in_line()):
+            self._waiting.remove(commit)
+            self._start(commit)
 
     def _next_in_line(self) -> KernelCommit | None:
-        blocked = self._busy
-        for flip in self._waiting:
-            if not flip.mask & blocked:
-                return flip
-            blocked |= flip.mask
+        blocked = self._busy_crtcs
+        for commit in self._waiting:
+            if not commit.crtc_mask & blocked:
+                return commit
+            blocked |= commit.crtc_mask
         return None
 
-    def _start(self, flip: KernelCommit) -> None:
-        self._busy |= flip.mask
-        flip.token = token = next_token()
-        self._under_way[token] = flip
-        if flip.blocking:
-            flip.early = []
-            if flip.modeset:
-                for crtc in flip.crtcs:
-                    crtc.begin_modeset()
-            thread = self._dispatcher.start_thread(partial(flip.send, token))
-            thread.on_done.append(lambda: self._thread_ended(flip, thread.error))
+    def _start(self, commit: KernelCommit) -> None:
+        self._busy_crtcs |= commit.crtc_mask
+        commit.token = token = next_token()
+        self._pending[token] = commit
+        if commit.blocking:
+            self._send_in_thread(commit)
         else:
-            self._send(flip)
+            self._send(commit)
 
-    def _send(self, flip: KernelCommit, retries: int = 0) -> None:
+    def _send(self, commit: KernelCommit, retries: int = 0) -> None:
         try:
-            flip.send(flip.token)
+            commit.send(commit.token)
         except Exception as error:
             # The kernel may still be busy with a flip of the previous master, or of the console.
             busy = isinstance(error, IoctlError) and error.errno == errno.EBUSY
             if busy and retries < _BUSY_RETRIES:
-                flip.retry = partial(self._send, flip, retries + 1)
-                self._dispatcher.timers.start_in(_BUSY_RETRY_NS, flip.retry)
+                self._retries[commit] = partial(self._retry, commit, retries + 1)
+                self._dispatcher.timers.start_in(_BUSY_RETRY_NS, self._retries[commit])
             else:
-                self._finish(flip, error)
+                self._finish(commit, error)
         else:
-            self._follow(flip)
+            self._await_events(commit)
 
-    def _thread_ended(self, flip: KernelCommit, failure: Exception | None) -> None:
-        if flip.modeset:
-            for crtc in flip.crtcs:
+    def _retry(self, commit: KernelCommit, retries: int) -> None:
+        del self._retries[commit]
+        self._send(commit, retries)
+
+    def _send_in_thread(self, commit: KernelCommit) -> None:
+        self._early_events[commit.token] = []
+        if commit.modeset:
+            for crtc in commit.crtcs:
+                crtc.begin_modeset()
+        thread = self._dispatcher.start_thread(partial(commit.send, commit.token))
+        thread.on_done.append(partial(self._thread_ended, commit, thread))
+
+    def _thread_ended(self, commit: KernelCommit, thread: Thread[Any]) -> None:
+        if commit.modeset:
+            for crtc in commit.crtcs:
                 crtc.end_modeset()
-        early, flip.early = flip.early or [], None
-        if failure is not None:
-            self._finish(flip, failure)
-        else:
-            self._follow(flip)
-            for report in early:
-                self._on_event(flip.token, *report)
+        early_events = self._early_events.pop(commit.token)
+        if thread.error is not None:
+            self._finish(commit, thread.error)
+            return
+        commit.result, token = thread.result(), commit.token
+        self._await_events(commit)
+        for event in early_events:
+            self._on_flip(token, *event)
 
-    def _follow(self, flip: KernelCommit) -> None:
-        if flip.on_sent is not None:
-            flip.on_sent()
-        flip.events_to_come = len(flip.reporting)
-        if flip.events_to_come:
-            flip.deadline_ns = deadline_ns = self._now_ns() + flip.timeout_ns
-            self._alarm.ring_by(deadline_ns)
+    def _await_events(self, commit: KernelCommit) -> None:
+        if commit.on_sent is not None:
+            commit.on_sent()
+        if commit.reporting:
+            commit.events = {}
+            commit.sent_ns = now = self._now_ns()
+            self._alarm.ring_by(now + commit.timeout_ns)
         else:
-            self._finish(flip, {})
+            self._finish(commit, {})
 
-    def _ring(self) -> None:
+    def _check_timeouts(self) -> None:
         self._alarm.acknowledge()
         now = self._now_ns()
-        self._dispatcher.drain()  # Perhaps it was only the loop that stood still.
-        for flip in list(self._under_way.values()):
-            if flip.deadline_ns is not None and flip.deadline_ns > now:
-                self._alarm.ring_by(flip.deadline_ns)
-            elif flip.deadline_ns is not None:
-                self._finish(flip, self._dispatcher.find_end() or _timeout(flip))
-
-    def _on_event(self, token: int, crtc_id: int, low: int, time_ns: int) -> None:
-        flip = self._under_way.get(token)
-        if flip is not None:
-            if flip.early is not None:
-                flip.early.append((crtc_id, low, time_ns))
-                return
-            if not crtc_id and flip.reporting:  # Before Linux 4.12, events named no CRTC.
-                crtc_id = flip.reporting[-flip.events_to_come].crtc_id
-        try:
-            crtc = self._vblank_sources[crtc_id]  # type: ignore[index]
-        except KeyError:
-            return
-        known = crtc.last_sequence if crtc.last_sequence is not None else crtc.anchor()
-        if crtc.estimated:
-            self._land_by_timer(token, crtc, time_ns or self._now_ns())
-        elif time_ns:
-            crtc.last_sequence = sequence = low if low >= known else widen(low, known)
-            self._land(flip, crtc, sequence, time_ns, False)
-        else:  # When no plane flips, amdgpu leaves out the sequence too.
-            crtc.last_sequence = sequence = widen(low, known) if low else crtc.anchor()
-            self._land(flip, crtc, sequence, self._now_ns(), True)
-
-    def _land_by_timer(self, token: int, crtc: VblankSource, done_ns: int) -> None:
-        """Without vblanks, flips complete at once. Hold each until the next estimated refresh."""
-
-        def land(vblank: VblankEvent | KmsError | None) -> None:
-            flip = self._under_way.get(token)
-            if isinstance(vblank, VblankEvent):
-                self._land(flip, crtc, vblank.sequence, vblank.timestamp_ns, True)
+        self._dispatcher.drain()  # The event may have come while the loop was held up.
+        for commit in list(self._pending.values()):
+            if commit.sent_ns is None:
+                continue
+            if commit.sent_ns + commit.timeout_ns > now:
+                self._alarm.ring_by(commit.sent_ns + commit.timeout_ns)
             else:
-                self._land(flip, crtc, crtc.last_sequence or 0, self._now_ns(), True)
+                self._finish(commit, self._dispatcher.find_end() or _timeout(commit))
 
-        flip = self._under_way.get(token)
-        try:
-            crtc.last()
-        except KmsError:
-            flip = None
-        if flip is None or flip.tearing:
-            land(None)
+    def _on_flip(self, token: int, crtc_id: int, sequence: int, time_ns: int) -> None:
+        commit = self._pending.get(token)
+        if token in self._early_events:
+            self._early_events[token].append((crtc_id, sequence, time_ns))
             return
-        if len(flip.reporting) == 1:
-            flip.deadline_ns = None
-        crtc.call_after(done_ns + 999, land)  # The kernel rounds down to microseconds.
+        if not crtc_id and commit is not None:  # Before Linux 4.12, events named no CRTC.
+            crtc_id = commit.reporting[len(commit.events)].crtc_id
+        source = self._sources.get(crtc_id)  # type: ignore[call-overload]
+        if source is None:
+            return
+        # A modeset may also report on CRTCs that the driver added to it.
+        if commit is None or source not in commit.reporting:
+            source.flip_event(sequence, time_ns, None)
+        elif source.has_counter():
+            self._record(commit, source.flip_event(sequence, time_ns, commit.expected))
+        else:
+            self._pace_by_timer(commit, source, time_ns or self._now_ns())
 
-    def _land(
-        self,
-        flip: KernelCommit | None,
-        crtc: VblankSource,
-        sequence: int,
-        time_ns: int,
-        estimated: bool,
-    ) -> None:
-        expected = flip.expected if flip is not None else None
-        if expected is None:
-            expected = sequence if crtc.last_flip is None else crtc.last_flip + 1
-        crtc.last_flip = sequence
-        event: Any = MutableFlipEvent()
-        event.crtc_id, event.sequence, event.timestamp_ns = crtc.crtc_id, sequence, time_ns
-        event.missed = sequence - expected if sequence > expected else 0
-        event.estimated = estimated
-        event.__class__ = FlipEvent
-        if self._events.listeners:
-            self._events.publish(event)
-        # A modeset may report on further CRTCs, which the driver drew in.
-        if flip is not None and crtc in flip.reporting:
-            flip.landed[crtc.crtc_id] = event
-            flip.events_to_come -= 1
-            if not flip.events_to_come:
-                self._finish(flip, flip.landed)
+    def _pace_by_timer(self, commit: KernelCommit, source: VblankSource, done_ns: int) -> None:
+        token, sent_ns = commit.token, commit.sent_ns or done_ns
+        if len(commit.reporting) == 1:
+            commit.sent_ns = None  # The kernel has answered, so it cannot time out any more.
 
-    def _finish(self, flip: KernelCommit, result: FlipEvents | Exception) -> None:
-        del self._under_way[flip.token]
-        self._busy ^= flip.mask
-        flip.deadline_ns = None
-        if not self._under_way:
+        def record(event: FlipEvent) -> None:
+            if token in self._pending:
+                self._record(commit, event)
+
+        source.pace_flip(sent_ns, done_ns, commit.expected, commit.tearing, record)
+
+    def _record(self, commit: KernelCommit, event: FlipEvent) -> None:
+        commit.events[event.crtc_id] = event
+        if len(commit.events) == len(commit.reporting):
+            self._finish(commit, commit.events)
+
+    def _finish(self, commit: KernelCommit, result: FlipEvents | Exception) -> None:
+        del self._pending[commit.token]
+        self._busy_crtcs ^= commit.crtc_mask
+        commit.sent_ns = None
+        if not self._pending:
             self._alarm.relax()
-        flip.done(result)
+        commit.done(result)
         if self._waiting:
             self._advance()
 
 
-def _timeout(flip: KernelCommit) -> FlipTimeoutError:
-    crtcs = ", ".join(str(c.crtc_id) for c in flip.reporting)
+def _timeout(commit: KernelCommit) -> FlipTimeoutError:
+    crtcs = ", ".join(str(each.crtc_id) for each in commit.reporting)
     return FlipTimeoutError(
-        f"a flip on CRTC {crtcs} did not complete within {flip.timeout_ns / 1e9:g} s: the driver "
+        f"a flip on CRTC {crtcs} did not complete within {commit.timeout_ns / 1e9:g} s: the driver "
         "has hung or lost its event, or a fence was never signalled. See `dmesg`"
     )

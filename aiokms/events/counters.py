@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import errno
 import math
+from collections import deque
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
+from itertools import pairwise
 
 from ..errors import IoctlError
 from ..uapi import constants as drm
@@ -66,6 +68,32 @@ class WaitVblankCounter:
         self._dispatcher.on_vblank[token] = lambda low, ns: reached(widen(low, target), ns)
 
 
+class FlipRhythm:
+    """Tells whether flips wait for the display's refreshes, on a driver that reports no vblanks.
+
+    NVIDIA's flips do. Those of virtual, USB and SPI displays end whenever the copy is done.
+    The events look the same, so only their timing can tell.
+    """
+
+    def __init__(self) -> None:
+        self._flips: deque[tuple[int, int]] = deque(maxlen=3)
+        self._follows_refreshes = False
+
+    def note(self, sent_ns: int, done_ns: int, period_ns: float, missed_a_tick: bool) -> bool:
+        self._flips.append((done_ns, done_ns - sent_ns))
+        gaps = [(b - a) / period_ns for (a, _), (b, _) in pairwise(self._flips)]
+        errors = [abs(gap - max(round(gap), 1)) for gap in gaps]
+        if self._follows_refreshes:
+            # After a long gap the phase has drifted, so that proves nothing.
+            self._follows_refreshes = errors[-1] < 0.125 or gaps[-1] > 100
+        elif len(errors) == 2 and max(errors) < 0.01:
+            # Flips that are sent at a steady pace and take a fixed time also end in rhythm.
+            waits = [wait / period_ns for _, wait in self._flips]
+            varied = max(waits) - min(waits) > 0.05
+            self._follows_refreshes = max(waits) < 1.25 and (varied or missed_a_tick)
+        return self._follows_refreshes
+
+
 class TimerCounter:
     """For a driver without vblanks: ticks at the mode's rate, counted from one origin.
 
@@ -78,9 +106,21 @@ class TimerCounter:
         self._period: Fraction | None = None
         self._origin, self._origin_ns = 0, dispatcher.now_ns()
         self._recheck_ns = 0
+        self._flips = FlipRhythm()
 
     def forget_mode(self) -> None:
         self._recheck_ns = 0
+
+    def align(self, sent_ns: int, done_ns: int, least_sequence: int) -> int | None:
+        """If this flip waited for a real refresh, tick in step with it and return its sequence."""
+        if self._period is None:
+            return None
+        missed_a_tick = self.count_at(done_ns) > self.count_at(sent_ns)
+        if not self._flips.note(sent_ns, done_ns, float(self._period), missed_a_tick):
+            return None
+        nearest = self._origin + round((done_ns - self._origin_ns) / self._period)
+        self._origin, self._origin_ns = max(nearest, least_sequence), done_ns
+        return self._origin
 
     def count_at(self, time_ns: int) -> int:
         since = max(time_ns - self._origin_ns, 0)

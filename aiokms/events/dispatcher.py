@@ -15,6 +15,7 @@ from ..uapi.constants import CAPABILITIES, EVENT_FLIP_COMPLETE
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_get_cap
 from .failures import describe, describe_end
+from .interrupts import guard_against_ctrl_c
 from .loop import current_loop
 from .parse import FLIP_HEADER, parse_events, unpack_flip
 from .subscription import Broadcast
@@ -43,7 +44,7 @@ class Dispatcher:
         self._read, self._ioctl = card.read, card.ioctl
         self.now_ns = card.clock.now_ns
         self.loop = current_loop()
-        self.waits = Waits(self.loop, self._keep_watch)
+        self.waits = Waits(self.loop, self._watch_for_loss)
         self.events: Broadcast[FlipEvent | VblankEvent | UnknownEvent] = Broadcast()
         self.on_vblank: dict[int, Callable[[int, int], None]] = {}
         """By user data: who takes the sequence and the time."""
@@ -61,6 +62,7 @@ class Dispatcher:
             stack.callback(self.loop.watch(card.fileno(), self.read))
             self._on_loop = stack.pop_all()
         self._alarms = ExitStack()
+        self._end_ctrl_c_guard = guard_against_ctrl_c(self.loop)
 
     def open_alarm(self, on_ring: Callable[[], None]) -> Alarm:
         """Return an alarm in the display's time, which lasts as long as the device."""
@@ -129,17 +131,19 @@ class Dispatcher:
         """Run what may sleep in the kernel. A cancellation takes effect only afterwards."""
         return await self.start_thread(work).join()
 
-    def _keep_watch(self) -> None:
+    def _watch_for_loss(self) -> None:
         # A lost device does not wake its fd, so it is asked for as long as a task waits.
-        self.waits.watched = True
-        self.polls.start_in(_LOSS_CHECK_NS, self._check_for_loss)
+        if self._poll_for_loss not in self.polls:
+            self.polls.start_in(_LOSS_CHECK_NS, self._poll_for_loss)
 
-    def _check_for_loss(self) -> None:
-        self.waits.watched = False
+    def _poll_for_loss(self) -> None:
+        self.check_for_loss()
+        if self.waits.sleepers:
+            self._watch_for_loss()
+
+    def check_for_loss(self) -> None:
         if end := self.find_end():
             self.end(end)
-        elif self.waits.sleepers:
-            self._keep_watch()
 
     def find_end(self) -> Exception | None:
         try:
@@ -168,4 +172,8 @@ class Dispatcher:
         self._closed = True
         await self.settle()
         self._alarms.close()
-        await Thread(self.card.close).join()  # The last close restores the console, which is slow.
+        try:
+            # The last close restores the console, which is slow.
+            await Thread(self.card.close).join()
+        finally:
+            self._end_ctrl_c_guard()

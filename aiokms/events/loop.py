@@ -42,6 +42,8 @@ class Loop(Protocol):
 
     def make_waker(self) -> Waker: ...
 
+    def is_running(self) -> bool: ...
+
     def watch(self, fd: int, callback: Callable[[], None]) -> Callable[[], object]:
         """Call back whenever `fd` is readable. Call the result before closing `fd`."""
 
@@ -65,8 +67,8 @@ def _shielded_task_type() -> type[asyncio.Task[None]]:
 
     class ShieldedTask(asyncio.Task[None]):
         def cancel(self, msg: Any = None) -> bool:
-            # Its own cancel scopes give a message. `asyncio.run` and shutdown handlers do not.
-            return msg is not None and super().cancel(msg)
+            # Obey only its own cancel scopes, which anyio names in the message.
+            return "cancel scope" in str(msg) and super().cancel(msg)
 
     return ShieldedTask
 
@@ -94,6 +96,7 @@ class _Asyncio:
 
         self._loop = asyncio.get_running_loop()
         self.make_waker = self._loop.create_future
+        self.is_running = self._loop.is_running
 
     def enter_block(self) -> Block:
         return _AsyncioBlock()
@@ -161,6 +164,12 @@ class _Trio:
 
     def make_waker(self) -> Waker:
         return _TrioWaker(self._lowlevel)
+
+    def is_running(self) -> bool:
+        try:
+            return self._lowlevel.current_trio_token() is self._token
+        except RuntimeError:
+            return False
 
     def watch(self, fd: int, callback: Callable[[], None]) -> Callable[[], object]:
         scope = self._trio.CancelScope()

@@ -12,7 +12,7 @@ from anyio.lowlevel import checkpoint
 from ..errors import ClosedError
 from .tasks import enter
 from .types import FlipEvent, VblankEvent
-from .waits import Signal, Waits
+from .waits import Signal, Waits, copy_error
 
 T = TypeVar("T")
 
@@ -24,6 +24,15 @@ class Broadcast(Generic[T]):
 
     def __init__(self) -> None:
         self.listeners: dict[Callable[[T], None], None] = {}
+        self.ended = False
+        self.error: Exception | None = None
+        self.on_end: list[Callable[[], None]] = []
+
+    def end(self, error: Exception | None = None) -> None:
+        """No event will follow. Subscriptions then stop, or raise `error`."""
+        self.ended, self.error = True, error
+        for callback in self.on_end:
+            callback()
 
     def publish(self, event: T) -> None:
         for listener in tuple(self.listeners):
@@ -67,6 +76,8 @@ class Subscription(Generic[T]):
             self._changed.notify()
 
     async def _close(self) -> None:
+        if self._open:
+            self._source.on_end.remove(self._changed.notify)
         self._open = False
         self._source.remove(self._receive)
         self._changed.notify()
@@ -74,6 +85,7 @@ class Subscription(Generic[T]):
     def _start(self) -> Awaitable[None]:
         self._waits.check()
         self._entered = self._open = True
+        self._source.on_end.append(self._changed.notify)
         return self._source.add(self._receive)
 
     async def __aenter__(self) -> Subscription[T]:
@@ -89,10 +101,12 @@ class Subscription(Generic[T]):
     async def __anext__(self) -> T:
         if not self._entered:
             raise ClosedError("a subscription collects events only inside `async with`")
-        if self._backlog or not self._open:
+        if self._backlog or not self._open or self._source.ended:
             await checkpoint()
         while not self._backlog:
-            if not self._open:
+            if self._open and self._source.error is not None:
+                raise copy_error(self._source.error)
+            if not self._open or self._source.ended:
                 raise StopAsyncIteration
             await self._changed
         event = self._backlog.popleft()

@@ -13,6 +13,7 @@ from anyio.lowlevel import checkpoint_if_cancelled
 
 from ..errors import ClosedError
 from .loop import Waker, current_loop
+from .waits import wake
 
 T = TypeVar("T")
 
@@ -34,9 +35,7 @@ class Work(Generic[T]):
         self.done = True
         for callback in self.on_done:
             callback()
-        for waker in self._joiners:
-            if not waker.done():
-                waker.set_result(None)
+        wake(self._joiners)
 
     async def join(self) -> T:
         """Wait for the result. A cancellation or Ctrl-C takes effect only afterwards."""
@@ -51,6 +50,10 @@ class Work(Generic[T]):
                     interruption = error
         if interruption is not None:
             raise interruption
+        return self.result()
+
+    def result(self) -> T:
+        """Once it is done, return what it returned or raise what it raised."""
         if not self._results:
             raise self.error or ClosedError("the event loop is shutting down")
         return self._results[0]

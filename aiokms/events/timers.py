@@ -26,6 +26,9 @@ class Timers:
     def start_in(self, delay_ns: int, callback: Callable[[], None]) -> None:
         self.start_at(self._now_ns() + delay_ns, callback)
 
+    def __contains__(self, callback: Callable[[], None]) -> bool:
+        return callback in self._deadlines
+
     def stop(self, callback: Callable[[], None]) -> None:
         if self._deadlines.pop(callback, None) is not None and not self._deadlines:
             self._alarm.relax()

@@ -13,14 +13,16 @@ from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
+from typing import Any
 
 from anyio.lowlevel import checkpoint
 
 from ..errors import CrtcOffError, FlipTimeoutError, IoctlError, KmsError
 from .counters import SequenceCounter, TimerCounter, WaitVblankCounter
 from .dispatcher import Dispatcher
+from .parse import widen
 from .tasks import log
-from .types import CrtcId, VblankEvent
+from .types import CrtcId, FlipEvent, MutableFlipEvent, VblankEvent
 from .waits import Pending, Signal
 
 Waiter = Callable[[VblankEvent | KmsError], None]
@@ -28,6 +30,8 @@ Waiter = Callable[[VblankEvent | KmsError], None]
 _SLOTS_FOR_VBLANKS = 64
 _FURTHEST = 16
 _STALL_NS = 3_000_000_000
+# Even with variable refresh, no display waits longer than this between two refreshes.
+_LONGEST_REFRESH_NS = 50_000_000
 
 
 class VblankSource:
@@ -43,9 +47,12 @@ class VblankSource:
         self.mask = 1 << index
         self.last_sequence: int | None = None
         """A recent sequence, by which those of 32 bits are widened."""
-        self.last_flip: int | None = None
         self.estimated = False
-        """Whether the driver has no vblanks. Right once `known` is set."""
+        """Whether the driver has no vblanks. It is right once `last_sequence` is set."""
+        self._last_flip: int | None = None
+        self._read_period = read_period
+        self._period: Fraction | None = None
+        self._events = dispatcher.events
         self._dispatcher = dispatcher
         self._newer = SequenceCounter(dispatcher, crtc_id)
         self._older = WaitVblankCounter(dispatcher, crtc_id, index)
@@ -65,7 +72,20 @@ class VblankSource:
         except IoctlError as error:
             raise self._explain(error) from None
         self.last_sequence = sequence
+        age_ns = self._dispatcher.now_ns() - time_ns
+        if time_ns > 0 and age_ns > _LONGEST_REFRESH_NS and not self.estimated:
+            # Without a hardware counter, the kernel stops counting 5 s after the last use. It
+            # has just started again, from the old count.
+            period = self._known_period()
+            if age_ns > 2 * period:
+                time_ns += round(age_ns // period * period)
+                return VblankEvent(self.crtc_id, sequence, time_ns, estimated=True)
         return self._event(sequence, time_ns, 0)
+
+    def _known_period(self) -> Fraction:
+        if not self._dispatcher.threads:  # Reading the mode would wait for a thread's commit.
+            self._period = self._read_period()
+        return self._period or Fraction(10**9, 60)
 
     def _read(self) -> tuple[int, int]:
         if self._counter is not self._newer:
@@ -89,7 +109,7 @@ class VblankSource:
         try:
             self._older.read()
         except IoctlError as error:
-            if error.errno != errno.EOPNOTSUPP:
+            if not self._lacks_vblanks(error):
                 raise
             log.info("CRTC %d reports no vblanks: a timer stands in for them", self.crtc_id)
             self._counter, self.estimated = self._timer, True
@@ -98,6 +118,18 @@ class VblankSource:
             self._newer.read()  # The CRTC may merely have been off a moment ago.
         except IoctlError:
             self._counter = self._older
+
+    def _lacks_vblanks(self, error: IoctlError) -> bool:
+        if error.errno != errno.EINVAL:
+            return error.errno == errno.EOPNOTSUPP
+        # EINVAL usually means that the CRTC is off, but DisplayLink's driver always says it.
+        if self._modesetting or self._read_period() is None:
+            return False
+        try:
+            self._older.read()  # It may have come on just now.
+        except IoctlError:
+            return True
+        return False
 
     def _explain(self, error: KmsError) -> KmsError:
         if isinstance(error, IoctlError) and error.errno == errno.EINVAL:
@@ -136,15 +168,6 @@ class VblankSource:
             self._expect_progress()
         self._waiting.setdefault(target, {})[waiter] = None
         self._request([target])
-
-    def call_after(self, time_ns: int, waiter: Waiter) -> None:
-        """Like `call_at`, for the first estimated refresh after a time. That may have passed."""
-        assert self.last_sequence is not None
-        target = min(self._timer.count_at(time_ns), self.last_sequence) + 1
-        if target > self.last_sequence:
-            self.call_at(target, waiter)
-        else:
-            waiter(self._event(target, self._timer.time_of(target), 0))
 
     def forget(self, target: int, waiter: Waiter) -> None:
         waiters = self._waiting.get(target)
@@ -231,6 +254,70 @@ class VblankSource:
                 last.sequence, 0 if last.estimated and not self.estimated else last.timestamp_ns
             )
 
+    def has_counter(self) -> bool:
+        if self.last_sequence is None:
+            self._refresh_sequence()
+        return not self.estimated
+
+    def flip_event(self, sequence: int, time_ns: int, expected: int | None) -> FlipEvent:
+        """Publish and return the event for a flip, from the kernel's 32-bit sequence and time."""
+        last, estimated = self.last_sequence, not time_ns
+        if last is None or self.estimated or (estimated and not sequence):
+            # When no plane flips, amdgpu leaves out the sequence as well as the time.
+            sequence, estimated = self._refresh_sequence(), estimated or self.estimated
+        elif sequence < last:
+            sequence = widen(sequence, last)
+        self.last_sequence = sequence
+        return self._flip(sequence, time_ns or self._dispatcher.now_ns(), expected, estimated)
+
+    def pace_flip(
+        self,
+        sent_ns: int,
+        done_ns: int,
+        expected: int | None,
+        tearing: bool,
+        deliver: Callable[[FlipEvent], None],
+    ) -> None:
+        """Without vblanks, most flips end at once. Hold this one until the timer's next tick."""
+
+        def on_tick(tick: VblankEvent | KmsError | None) -> None:
+            if not isinstance(tick, VblankEvent):
+                tick = self._event(self.last_sequence or 0, self._dispatcher.now_ns(), 0)
+            deliver(self._flip(tick.sequence, tick.timestamp_ns, expected, True))
+
+        try:
+            last = self.last().sequence
+        except KmsError as error:
+            return on_tick(error)
+        if tearing:
+            return on_tick(None)
+        sequence = self._timer.align(sent_ns, done_ns, (self._last_flip or 0) + 1)
+        if sequence is not None:
+            self.last_sequence = max(sequence, last)
+            return deliver(self._flip(sequence, done_ns, expected, False))
+        # The kernel rounds its times down to microseconds.
+        sequence = min(self._timer.count_at(done_ns + 999), last) + 1
+        if sequence > last:
+            return self.call_at(sequence, on_tick)
+        return on_tick(self._event(sequence, self._timer.time_of(sequence), 0))
+
+    def _flip(
+        self, sequence: int, time_ns: int, expected: int | None, estimated: bool
+    ) -> FlipEvent:
+        if expected is None:
+            expected = sequence if self._last_flip is None else self._last_flip + 1
+        self._last_flip = sequence
+        event: Any = MutableFlipEvent()
+        event.crtc_id = self.crtc_id
+        event.sequence = sequence
+        event.timestamp_ns = time_ns
+        event.missed = sequence - expected if sequence > expected else 0
+        event.estimated = estimated
+        event.__class__ = FlipEvent
+        if self._events.listeners:
+            self._events.publish(event)
+        return event  # type: ignore[no-any-return]
+
     def begin_modeset(self) -> None:
         """Until `end_modeset`, the CRTC may go off and on again without failing its waiters."""
         self._modesetting = True
@@ -238,15 +325,14 @@ class VblankSource:
     def end_modeset(self) -> None:
         self._dispatcher.drain()  # The events that the modeset flushed.
         self._modesetting = False
-        self.last_flip = None
+        self._last_flip = None
         self._timer.forget_mode()
         self._modeset_ended.notify()
         if self._waiting:
             self._catch_up()
 
-    def anchor(self) -> int:
-        """Find out what `known` and `estimated` say, as far as the CRTC is on to tell."""
-        with suppress(KmsError):
+    def _refresh_sequence(self) -> int:
+        with suppress(KmsError):  # The CRTC may be off by now.
             self.last()
         return self.last_sequence or 0
 
@@ -254,8 +340,8 @@ class VblankSource:
 class Vblanks:
     """An async iterator of a CRTC's vblanks. It costs nothing between two waits."""
 
-    def __init__(self, timeline: VblankSource) -> None:
-        self._vblanks = timeline
+    def __init__(self, source: VblankSource) -> None:
+        self._vblanks = source
         self._next: int | None = None
 
     def __aiter__(self) -> Vblanks:

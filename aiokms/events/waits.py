@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, Generic, TypeVar
 
 from anyio.lowlevel import checkpoint
@@ -20,15 +20,20 @@ def copy_error(error: Exception) -> Exception:
     return twin
 
 
-class Waits:
-    """Every task that sleeps on one device."""
+def wake(wakers: Iterable[Waker]) -> None:
+    for waker in wakers:
+        if not waker.done():
+            waker.set_result(None)
 
-    def __init__(self, loop: Loop, keep_watch: Callable[[], None]) -> None:
+
+class Waits:
+    """Every task that sleeps on one device. `on_sleep` is called as each begins to."""
+
+    def __init__(self, loop: Loop, on_sleep: Callable[[], None]) -> None:
         self.error: Exception | None = None
         self.sleepers: dict[Waker, None] = {}
-        self.watched = False
-        """Whether the owner is looking out for the device's loss. If not, `keep_watch` runs."""
-        self._keep_watch = keep_watch
+        self.on_end: list[Callable[[Exception], None]] = []
+        self._on_sleep = on_sleep
         self._make_waker = loop.make_waker
 
     def check(self) -> None:
@@ -36,49 +41,46 @@ class Waits:
         if self.error is not None:
             raise copy_error(self.error)
 
+    def add_sleeper(self) -> Waker:
+        self._on_sleep()
+        waker = self._make_waker()
+        self.sleepers[waker] = None
+        return waker
+
+    def remove_sleeper(self, waker: Waker) -> None:
+        del self.sleepers[waker]
+
     def end(self, error: Exception) -> None:
         """Make every wait, present and future, raise `error`."""
         self.error = error
-        for waker in self.sleepers:
-            if not waker.done():
-                waker.set_result(None)
+        for callback in tuple(self.on_end):
+            callback(error)
+        wake(self.sleepers)
 
 
 class Signal:
     """Awaiting it sleeps until the next `notify`. Raises once the device has ended."""
 
-    __slots__ = ("_waits", "_wakers")
+    __slots__ = ("_waits", "wakers")
 
     def __init__(self, waits: Waits) -> None:
         self._waits = waits
-        self._wakers: dict[Waker, None] = {}
+        self.wakers: dict[Waker, None] = {}
 
     def notify(self) -> None:
-        for waker in self._wakers:
-            if not waker.done():
-                waker.set_result(None)
-
-    def enlist(self) -> Waker:
-        """Return what to await, for those who cannot spare a generator. `leave` must follow."""
-        waits = self._waits
-        if not waits.watched:
-            waits._keep_watch()
-        waker = waits._make_waker()
-        self._wakers[waker] = waits.sleepers[waker] = None
-        return waker
-
-    def leave(self, waker: Waker) -> None:
-        del self._wakers[waker], self._waits.sleepers[waker]
+        wake(self.wakers)
 
     def __await__(self) -> Generator[Any, None, None]:
         if self._waits.error is not None:
             yield from checkpoint().__await__()
             self._waits.check()
-        waker = self.enlist()
+        waker = self._waits.add_sleeper()
+        self.wakers[waker] = None
         try:
             yield from waker.__await__()
         finally:
-            self.leave(waker)
+            del self.wakers[waker]
+            self._waits.remove_sleeper(waker)
 
 
 class Pending(Generic[T]):

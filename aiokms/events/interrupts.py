@@ -1,0 +1,94 @@
+"""Keeping Ctrl-C out of our own bookkeeping.
+
+Python raises `KeyboardInterrupt` between any two lines. One that falls between sending a flip and
+noting that it is pending would leave a CRTC busy for good, and the display could not be restored.
+So while a device is open, a Ctrl-C that finds aiokms running is put off to the loop's next turn.
+The app's own code is interrupted at once, as always, and so is anything by a second Ctrl-C.
+"""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Callable
+from types import CodeType, FrameType
+from typing import Any, TypeVar
+
+from .loop import Loop
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = __name__.partition(".")[0]
+_interruptible: set[CodeType] = set()
+
+
+def interruptible(function: F) -> F:
+    """Mark a function that calls the app's code, which Ctrl-C must be able to stop."""
+    _interruptible.add(function.__code__)
+    return function
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def _is_delicate(innermost: FrameType | None) -> bool:
+    frame = innermost
+    while frame is not None:
+        if frame.f_code in _interruptible:
+            return False
+        # The command and the pytest plugin are apps like any other.
+        if _package_of(frame) == _PACKAGE and not _is_app(frame):
+            return True
+        frame = frame.f_back
+    # asyncio may be just about to run one of our callbacks, and would then lose it.
+    return innermost is not None and _package_of(innermost) == "asyncio"
+
+
+def _is_app(frame: FrameType) -> bool:
+    return str(frame.f_globals["__name__"]).startswith(
+        (f"{_PACKAGE}.cli", f"{_PACKAGE}.testing", f"{_PACKAGE}.__main__")
+    )
+
+
+class _Handler:
+    def __init__(self, replaced: Callable[[int, FrameType | None], object]) -> None:
+        self.replaced = replaced
+        self.loops: list[Loop] = []
+        self._put_off = False
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        running = [loop for loop in self.loops if loop.is_running()]
+        if running and not self._put_off and _is_delicate(frame):
+            self._put_off = True
+            running[0].call_from_thread(self._deliver)
+        else:
+            self._put_off = False
+            self.replaced(number, frame)
+
+    @interruptible
+    def _deliver(self) -> None:
+        if self._put_off:
+            signal.raise_signal(signal.SIGINT)
+
+
+def guard_against_ctrl_c(loop: Loop) -> Callable[[], None]:
+    """Begin to guard, and return the function that ends it. An app's own handler is left alone."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread():
+        return lambda: None
+    if not isinstance(handler, _Handler):
+        is_trios = getattr(handler, "__module__", "").startswith("trio.")
+        if not callable(handler) or not (handler is signal.default_int_handler or is_trios):
+            return lambda: None
+        handler = _Handler(handler)
+        signal.signal(signal.SIGINT, handler)
+    guard = handler
+    guard.loops.append(loop)
+
+    def end() -> None:
+        guard.loops.remove(loop)
+        if not guard.loops and signal.getsignal(signal.SIGINT) is guard:
+            signal.signal(signal.SIGINT, guard.replaced)
+
+    return end
