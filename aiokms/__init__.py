@@ -23,10 +23,7 @@ if TYPE_CHECKING:
     from .kms.blob import Blob
     from .kms.buffer import Buffer, DumbBuffer
     from .kms.commit import Commit
-    from .kms.connector import Connector
-    from .kms.crtc import Crtc
     from .kms.edid import Edid
-    from .kms.encoder import Encoder
     from .kms.explain import Explanation
     from .kms.fence import Fence
     from .kms.framebuffer import Framebuffer
@@ -34,6 +31,7 @@ if TYPE_CHECKING:
     from .kms.layout import FramebufferInfo
     from .kms.lease import Lease
     from .kms.mode import Mode, ModeFlag
+    from .kms.objects import Connector, Crtc, Encoder
     from .kms.plane import Plane
     from .kms.properties import Property
     from .kms.request import AtomicRequest
@@ -43,9 +41,9 @@ if TYPE_CHECKING:
     from .present.frame import Frame
     from .present.layer import Layer
     from .present.mailbox import Mailbox
+    from .present.pauses import PauseEvent
     from .present.presenter import Presenter
     from .present.stats import Stats
-    from .present.supervisor import PauseEvent
     from .session.console import Console
     from .session.device import Device
     from .session.hotplug import HotplugEvent
@@ -62,10 +60,8 @@ else:
             ".kms.blob": "Blob",
             ".kms.buffer": "Buffer DumbBuffer",
             ".kms.commit": "Commit",
-            ".kms.connector": "Connector",
-            ".kms.crtc": "Crtc",
             ".kms.edid": "Edid",
-            ".kms.encoder": "Encoder",
+            ".kms.objects": "Connector Crtc Encoder",
             ".kms.explain": "Explanation",
             ".kms.fence": "Fence",
             ".kms.framebuffer": "Framebuffer",
@@ -84,7 +80,7 @@ else:
             ".present.mailbox": "Mailbox",
             ".present.presenter": "Presenter",
             ".present.stats": "Stats",
-            ".present.supervisor": "PauseEvent",
+            ".present.pauses": "PauseEvent",
             ".session.console": "Console",
             ".session.device": "Device",
             ".session.hotplug": "HotplugEvent",

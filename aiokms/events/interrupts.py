@@ -88,7 +88,8 @@ def guard_against_ctrl_c(loop: Loop) -> Callable[[], None]:
 
     def end() -> None:
         guard.loops.remove(loop)
-        if not guard.loops and signal.getsignal(signal.SIGINT) is guard:
+        is_installed = signal.getsignal(signal.SIGINT) == guard
+        if is_installed and not guard.loops:
             signal.signal(signal.SIGINT, guard.replaced)
 
     return end

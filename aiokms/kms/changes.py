@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import TypeVar
 
 import anyio
+import numpy as np
 from anyio.lowlevel import checkpoint_if_cancelled
+from numpy.typing import NDArray
 
 from ..events.commits import FlipEvents, KernelCommit
 from ..events.subscription import Broadcast
@@ -28,7 +30,7 @@ class Change(enum.Enum):
     MASTER_REGAINED = enum.auto()
     """Another program may have had the display meanwhile."""
     USER_MODESET = enum.auto()
-    """A modeset or a change of DPMS has ended, whether or not it succeeded."""
+    """A modeset, or a change of DPMS or of variable refresh, has ended, well or not."""
 
 
 class UserChanges:
@@ -41,10 +43,25 @@ class UserChanges:
         """The connectors that the user put to sleep. A presenter's modeset wakes its own."""
         self.cursors: set[int] = set()
         """The ids of the CRTCs that show a legacy cursor."""
+        self.gamma_tables: dict[Handle, NDArray[np.uint16]] = {}
+        """By CRTC, the tables that the user loaded with the legacy call."""
+        self._options: dict[Handle, Mapping[str, int | bytes]] = {}
         self._file = file
         self._notices = notices
         self._line: dict[anyio.Event, set[int]] = {}
         self._unfinished: dict[KernelCommit, Collection[ObjectRef]] = {}
+
+    def options_of(self, owner: Handle) -> Mapping[str, int | bytes]:
+        """The properties that the user has set on a connector or a CRTC, apart from routing."""
+        return self._options.get(owner, {})
+
+    def note_option(self, owner: Handle, name: str, raw: int | bytes) -> None:
+        self._options[owner] = {**self.options_of(owner), name: raw}
+        if name == "VRR_ENABLED":
+            self._notices.publish(Change.USER_MODESET)
+
+    def note_awake(self, connector: Handle) -> None:
+        self.asleep.discard(connector)
 
     async def line_up(
         self, objects: Collection[ObjectRef], plan: Callable[[set[int]], T], *, reads: bool = True

@@ -19,6 +19,7 @@ from .objects import Crtc, vblank_source
 from .properties import (
     KmsObject,
     Property,
+    options_recorder,
     owner_of,
     ref_of,
 )
@@ -97,6 +98,7 @@ class _Sender:
         self.commit = Commit(self._completed)
         self.accepted: Pending[None] = Pending(table.file.dispatcher.waits)
         self._lit: list[Crtc] = []
+        self._note_options = options_recorder(table.user_changes, settings)
         self.flip = KernelCommit(
             [vblank_source(crtc) for crtc in plan.crtcs],
             self._send,
@@ -137,6 +139,7 @@ class _Sender:
         else:
             self.commit.flips = result or {crtc.id: self._estimate(crtc) for crtc in self._lit}
             self._completed.settle(None)
+            self._note_options()
         self._table.user_changes.end(self.flip)
 
     def _estimate(self, crtc: Crtc) -> FlipEvent:

@@ -72,4 +72,17 @@ async def set_gamma(changes: UserChanges, crtc: KmsObject, table: ArrayLike | No
         await changes.apply(
             [ref_of(crtc)],
             lambda: legacy.transfer_gamma(file_of(crtc), crtc.id, Ioctl.MODE_SETGAMMA, fitted),
+            on_success=lambda: changes.gamma_tables.update({crtc: fitted}),
         )
+
+
+def load_legacy_gamma(changes: UserChanges, crtc: KmsObject) -> None:
+    """Load the table that the user has set with the legacy call, or else a linear one."""
+    table = changes.gamma_tables.get(crtc)
+    if table is None and "GAMMA_LUT" not in crtc.properties and (size := gamma_size(crtc)):
+        linear, found = _fit([0.0, 1.0], size), read_gamma(crtc)
+        # The kernel's own first table is a ramp of 8 bits, which needs no replacing.
+        if found is not None and np.abs(found.astype(int) - linear).max() > 256:
+            table = linear
+    if table is not None:
+        legacy.transfer_gamma(file_of(crtc), crtc.id, Ioctl.MODE_SETGAMMA, table)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import errno
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..uapi import constants as drm
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_mode_obj_set_property
 from . import values
-from .blob import Blob
+from .blob import Blob, read_blob
 from .changes import UserChanges
 from .definitions import Definition, Kind
 from .file import DrmFile
@@ -21,6 +22,9 @@ from .queries import read_raw_values
 from .resource import Handle, file_of
 from .values import Raw
 
+ROUTING = frozenset({"ACTIVE", "MODE_ID", "CRTC_ID", "FB_ID"})
+NOT_STATE = frozenset({"DPMS", "FB_DAMAGE_CLIPS", "link-status", "Content Protection"})
+"""These are events, or are the driver's to change, or have a call of their own."""
 _MODESETTING = frozenset({"DPMS", "ACTIVE", "MODE_ID", "CRTC_ID"})
 
 
@@ -117,11 +121,12 @@ class Property:
         raw = encode_user_value(self, value)
         asleep = self._changes.asleep
         note_dpms = partial(asleep.add if raw else asleep.discard, self._owner)
+        note_options = options_recorder(self._changes, {self: raw})
         await self._changes.apply(
             [ref_of(self._owner)],
             partial(send_property, self, raw),
             modeset=self.name in _MODESETTING,
-            on_success=note_dpms if self.name == "DPMS" else None,
+            on_success=note_dpms if self.name == "DPMS" else note_options,
         )
 
     def __str__(self) -> str:
@@ -224,3 +229,31 @@ def send_property(prop: Property, raw: Raw) -> None:
     else:
         change = drm_mode_obj_set_property(raw, prop.id, owner.id, owner.type)
         file.call(Ioctl.MODE_OBJ_SETPROPERTY, change, prop)
+
+
+def is_option(prop: Property) -> bool:
+    """Whether it is a lasting setting of a connector or a CRTC, such as gamma or a margin."""
+    is_output = ref_of(owner_of(prop)).type in (drm.MODE_OBJECT_CONNECTOR, drm.MODE_OBJECT_CRTC)
+    return is_output and prop.kind != "object" and prop.name not in ROUTING | NOT_STATE
+
+
+def lasting_value(prop: Property, raw: Raw) -> Raw:
+    """The kernel frees a blob once no property uses it, so keep its bytes and not its id."""
+    if prop.kind == "blob" and raw and isinstance(raw, int):
+        return read_blob(file_of(owner_of(prop)), raw)
+    return raw
+
+
+def options_recorder(changes: UserChanges, settings: Mapping[Property, Raw]) -> Callable[[], None]:
+    """Return what to call once these are set, so that presenters keep them through modesets."""
+    options = {}
+    for prop, raw in settings.items():
+        if is_option(prop):
+            with suppress(IoctlError):  # A wrong blob id. The change itself will be refused.
+                options[prop] = lasting_value(prop, raw)
+
+    def record() -> None:
+        for prop, raw in options.items():
+            changes.note_option(owner_of(prop), prop.name, raw)
+
+    return record

@@ -12,14 +12,18 @@ from ..uapi import constants as drm
 from ..uapi.ioctls import Ioctl
 from . import legacy
 from .atomic import send, settings_of
-from .blob import read_blob
 from .gamma import read_gamma
 from .mode import decode_mode
 from .objects import Connector, Crtc
 from .plane import Plane
 from .properties import (
+    NOT_STATE,
+    ROUTING,
     KmsObject,
     Property,
+    is_option,
+    lasting_value,
+    owner_of,
     raw_values_of,
     send_property,
 )
@@ -28,9 +32,6 @@ from .resource import file_of
 from .table import ObjectTable, table_of
 from .values import Raw
 
-# These are not restored: they describe one commit, or the driver sets them, or ACTIVE does.
-_NOT_STATE = frozenset({"DPMS", "FB_DAMAGE_CLIPS", "link-status", "Content Protection"})
-_ROUTING = frozenset({"ACTIVE", "MODE_ID", "CRTC_ID", "FB_ID"})
 PLANE_OFF = {"CRTC_ID": None, "FB_ID": None}
 
 
@@ -67,18 +68,20 @@ def _remember(obj: KmsObject) -> dict[Property, Raw]:
     settings: dict[Property, Raw] = {}
     raws = raw_values_of(obj)
     for name, prop in obj.properties.items():
-        if name not in _NOT_STATE and not prop.immutable:
-            # The kernel frees a blob once no property uses it, so keep its bytes and not its id.
-            raw = raws[prop.id]
-            is_blob = prop.kind == "blob" and raw
-            settings[prop] = read_blob(file_of(obj), raw) if is_blob else raw
+        if name not in NOT_STATE and not prop.immutable:
+            settings[prop] = lasting_value(prop, raws[prop.id])
     return settings
 
 
-def _undo(obj: KmsObject, remembered: Mapping[Property, Raw]) -> dict[Property, Raw]:
-    """Only the routing and what has changed, since a driver may refuse values that it reports."""
-    now = _remember(obj)
-    return {p: raw for p, raw in remembered.items() if p.name in _ROUTING or raw != now.get(p)}
+def differing(settings: Mapping[Property, Raw]) -> dict[Property, Raw]:
+    """Those that would change something. A driver may refuse even values that it reports."""
+    now = {owner: _remember(owner) for owner in set(map(owner_of, settings))}
+    return {prop: raw for prop, raw in settings.items() if raw != now[owner_of(prop)].get(prop)}
+
+
+def _undo(remembered: Mapping[Property, Raw]) -> dict[Property, Raw]:
+    changed = differing(remembered)
+    return {p: raw for p, raw in remembered.items() if p.name in ROUTING or p in changed}
 
 
 class Snapshot:
@@ -95,6 +98,9 @@ class Snapshot:
             self._legacy = {
                 crtc: (read_crtc(table.file, crtc.id), read_gamma(crtc)) for crtc in crtcs
             }
+
+    def options_of(self, obj: Connector | Crtc) -> dict[Property, Raw]:
+        return {prop: raw for prop, raw in self._settings.get(obj, {}).items() if is_option(prop)}
 
     def restore(self, foreign: Set[KmsObject] = frozenset()) -> None:
         """Put the state back. A CRTC whose old picture or display is gone is switched off.
@@ -126,7 +132,7 @@ class Snapshot:
         changes: dict[Property, Raw] = {}
         for obj, remembered in self._settings.items():
             if obj in present and self._is_free(obj, foreign):
-                changes |= _undo(obj, remembered)
+                changes |= _undo(remembered)
         return changes
 
     def _restore_atomic(self, foreign: Set[KmsObject]) -> None:
@@ -137,7 +143,7 @@ class Snapshot:
 
     def _restore_legacy(self, foreign: Set[KmsObject]) -> None:
         for prop, raw in self._changes(foreign).items():
-            if prop.name not in _ROUTING:
+            if prop.name not in ROUTING:
                 with suppress(IoctlError):  # One refused value must not stop the modeset.
                     send_property(prop, raw)
         for crtc, (state, gamma) in self._legacy.items():

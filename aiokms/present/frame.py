@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Generator, Iterable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from anyio.lowlevel import checkpoint
 from numpy.typing import NDArray
@@ -13,33 +12,16 @@ from ..errors import ClosedError, InvalidArgumentError, UnsupportedError
 from ..events.types import FlipEvent
 from ..events.waits import copy_error
 from ..kms.checks import HasFileno, descriptor, integer
-from ..kms.framebuffer import (
-    Framebuffer,
-    clip_rects,
-)
+from ..kms.framebuffer import Framebuffer, clip_rects
 from ..kms.resource import own
-from ..pixels import Format, Image, Rect, Surface
-
-if TYPE_CHECKING:
-    from .pipeline import Pipeline
-    from .scanout import Placement
-    from .swapchain import Slot
+from ..pixels import Format, Image, Surface
+from ..session.parts import DeviceParts
+from .clock import Target
+from .output import Output
+from .swapchain import Buffer
+from .update import PLAIN, Options, Update
 
 _MOST = (1 << 63) - 1
-
-
-@dataclass(slots=True)
-class Options:
-    """The arguments of `Frame.present`, checked."""
-
-    damage: Sequence[Rect] | None = None
-    due: int | None = None
-    hold: int | None = None
-    external: Framebuffer | None = None
-    fence: int | None = None
-
-
-PLAIN = Options()
 
 
 class Frame:
@@ -49,55 +31,56 @@ class Frame:
     `InvalidArgumentError`, and the frame can still be used.
     """
 
-    index: int
-    """Counts the frames handed out, from 0."""
-    time_ns: int
-    """When it is predicted to reach the screen, as `time.monotonic_ns()`. Animate by this."""
-    sequence: int
-    """The refresh that `time_ns` is the time of."""
     age: int
     """How many presented frames old the pixels in it are. 0: they are undefined."""
 
-    def __init__(self, pipeline: Pipeline, slot: Slot, surface: Surface, start_ns: int) -> None:
-        self._pipeline = pipeline
-        self._slot: Slot | None = slot
-        self._surface: Surface | None = surface
-        self._shape = slot.chain.frame_shape
-        self._start_ns = start_ns
-        self._submit_ns = 0
-        self._drawn = False
-        self._after_a_rest = False
-        """Whether the refreshes before its own were skipped on purpose."""
-        self._gap = 1
-        """How many refreshes after the frame before it it is due."""
-        self._options = PLAIN
-        self._layers: Sequence[Placement] = ()
-        self._flip: FlipEvent | None = None
-        self._error: Exception | None = None
+    def __init__(self, parts: DeviceParts, output: Output, update: Update) -> None:
+        self._parts = parts
+        self._output = output
+        self._update = update
+        buffer: Buffer = update.picture  # type: ignore[assignment]
+        self._buffer = buffer
+        serial = buffer.canvas.serial
+        self.age = serial and buffer.chain.serial - serial
 
-    def _open_surface(self) -> Surface:
-        if self._surface is None:
-            fate = "dropped, or its presenter closed" if self._submit_ns == 0 else "presented"
+    def _check_open(self) -> None:
+        if self._output.queue.drawing is not self._update:
+            was_submitted = self._update.submit_ns is not None
+            fate = "presented" if was_submitted else "dropped, or its presenter closed"
             raise ClosedError(
                 f"frame {self.index} was already {fate}: take the next one from the presenter"
             )
-        return self._surface
 
     def _canvas(self) -> Surface:
-        self._drawn = True
-        return self._open_surface()
+        self._check_open()
+        return self._buffer.canvas.open_for_drawing()
+
+    @property
+    def index(self) -> int:
+        """Counts the frames handed out, from 0."""
+        return self._update.index or 0
+
+    @property
+    def time_ns(self) -> int:
+        """When it is predicted to reach the screen, as `time.monotonic_ns()`. Animate by this."""
+        return self._update.time_ns
+
+    @property
+    def sequence(self) -> int:
+        """The refresh that `time_ns` is the time of."""
+        return self._update.sequence
 
     @property
     def width(self) -> int:
-        return self._shape[0]
+        return self._buffer.canvas.width
 
     @property
     def height(self) -> int:
-        return self._shape[1]
+        return self._buffer.canvas.height
 
     @property
     def format(self) -> Format:
-        return self._shape[2]
+        return self._buffer.canvas.format
 
     @property
     def pixels(self) -> NDArray[Any]:
@@ -115,7 +98,8 @@ class Frame:
     @property
     def pitch(self) -> int:
         """Bytes from one row to the next."""
-        return self._open_surface().pitch
+        self._check_open()
+        return self._buffer.canvas.surface.pitch
 
     def fill(self, color: Sequence[int], rect: Sequence[int] | None = None) -> None:
         """Set all pixels, or those in (x, y, width, height), to (r, g, b) or (r, g, b, a)."""
@@ -156,32 +140,13 @@ class Frame:
             IoctlError: The driver refused, and the screen is as it was.
             DeviceLostError: The card is gone.
         """
-        pipeline = self._pipeline
-        timed = sequence is not None or time_ns is not None or hold is not None
-        if timed or damage is not None or framebuffer is not None or fence is not None:
-            pipeline.submit(self, self._check(damage, sequence, time_ns, hold, framebuffer, fence))
-        else:
-            pipeline.submit(self, PLAIN)
-        if self._flip is None and self._error is None and not pipeline.waits.error:
-            waker = pipeline.progress.enlist()
-            try:
-                await waker
-            finally:
-                pipeline.progress.leave(waker)
-        flip = self._flip or await self._landing()
-        pipeline.has_just_slept = True
-        return flip
-
-    async def _landing(self) -> FlipEvent:
-        if self._flip is not None or self._error is not None:
-            await checkpoint()
-        while self._flip is None:
-            if self._error is not None:
-                if self._pipeline.failed is self:
-                    self._pipeline.failed = None
-                raise copy_error(self._error)
-            await self._pipeline.progress
-        return self._flip
+        update, options = self._update, PLAIN
+        is_timed = sequence is not None or time_ns is not None or hold is not None
+        if is_timed or damage is not None or framebuffer is not None or fence is not None:
+            options = self._check(damage, sequence, time_ns, hold, framebuffer, fence)
+        self._check_open()
+        self._output.submit(update, self._buffer, options)
+        return await flip_of(self._parts, self._output, update)
 
     def submit(
         self,
@@ -195,8 +160,9 @@ class Frame:
     ) -> Awaitable[FlipEvent]:
         """`present` without the wait. If nobody awaits an error, the presenter raises it."""
         options = self._check(damage, sequence, time_ns, hold, framebuffer, fence)
-        self._pipeline.submit(self, options)
-        return _Landing(self)
+        self._check_open()
+        self._output.submit(self._update, self._buffer, PLAIN if options == PLAIN else options)
+        return PendingFlip(self._parts, self._output, self._update)
 
     def _check(
         self,
@@ -207,24 +173,29 @@ class Frame:
         framebuffer: Framebuffer | None,
         fence: int | HasFileno | None,
     ) -> Options:
-        due = None if sequence is None else integer(sequence, "sequence", most=_MOST)
+        if sequence is not None and time_ns is not None:
+            raise InvalidArgumentError("give a sequence or a time, not both")
+        target, update = None, self._update
         if time_ns is not None:
-            if sequence is not None:
-                raise InvalidArgumentError("give a sequence or a time, not both")
-            due = self._pipeline.pacer.sequence_at(integer(time_ns, "time_ns", most=_MOST))
-        if fence is not None and not self._pipeline.parts.file.atomic:
+            target = Target(integer(time_ns, "time_ns", most=_MOST))
+        elif sequence is not None:
+            sequence = integer(sequence, "sequence", most=_MOST)
+            # Keep the time that it means, in case the counter stops or the CRTC changes.
+            meant_ns = self._output.queue.clock.after(update.time_ns, sequence - update.sequence)
+            target = Target(meant_ns, sequence, update.epoch)
+        if fence is not None and not self._parts.file.atomic:
             raise UnsupportedError("fences need atomic modesetting")
         return Options(
             None if damage is None else clip_rects(damage, self.width, self.height),
-            due,
+            target,
             None if hold is None else integer(hold, "hold", 1),
             None if framebuffer is None else self._check_external(framebuffer),
             None if fence is None else descriptor(fence, "fence"),
         )
 
     def _check_external(self, framebuffer: Framebuffer) -> Framebuffer:
-        own(self._pipeline.parts.file, framebuffer, Framebuffer, "framebuffer")
-        mode = self._pipeline.scanout.output.mode
+        own(self._parts.file, framebuffer, Framebuffer, "framebuffer")
+        mode = self._output.scanout.config.mode
         if framebuffer.width < mode.width or framebuffer.height < mode.height:
             raise InvalidArgumentError(
                 f"{framebuffer!r} is smaller than {mode}: show it on a layer"
@@ -235,11 +206,29 @@ class Frame:
         return f"<Frame {self.index} {self.width}x{self.height} {self.format}>"
 
 
-class _Landing:
+async def flip_of(parts: DeviceParts, output: Output, update: Update) -> FlipEvent:
+    """Wait until an update is on screen, or raise its error."""
+    if update.flip is None and update.error is None:
+        waker = parts.dispatcher.loop.make_waker()
+        update.add_waker(waker)
+        try:
+            await waker
+        except BaseException:
+            update.remove_waker(waker)
+            raise
+    else:
+        await checkpoint()
+    if update.error is not None:
+        output.queue.mark_reported(update)
+        raise copy_error(update.error)
+    return update.flip  # type: ignore[return-value]
+
+
+class PendingFlip:
     """Unlike a coroutine, it can be awaited many times, or never."""
 
-    def __init__(self, frame: Frame) -> None:
-        self._frame = frame
+    def __init__(self, parts: DeviceParts, output: Output, update: Update) -> None:
+        self._arguments = parts, output, update
 
     def __await__(self) -> Generator[Any, None, FlipEvent]:
-        return self._frame._landing().__await__()
+        return flip_of(*self._arguments).__await__()

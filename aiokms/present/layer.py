@@ -2,38 +2,102 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import ClosedError, InvalidArgumentError
 from ..kms.checks import integer, pair
+from ..kms.file import DrmFile
 from ..kms.framebuffer import Framebuffer
-from ..kms.resource import own
+from ..kms.resource import check_open, own
 from ..pixels import Image, Rect
 from ..pixels.rect import check_rect
-from ..pixels.source import Array, check_fraction, check_image
-from ..session.parts import DeviceParts
-
-T = TypeVar("T")
+from ..pixels.source import check_fraction, check_image
 
 
-class _Setting(Generic[T]):
-    """An attribute that is checked when set, and takes effect with the next frame."""
+class Pixels:
+    """Our own copy of an image. Two are equal only if they are the same copy."""
 
-    def __init__(self, default: T, check: Callable[[Any], T]) -> None:
-        self._default, self._check = default, check
+    def __init__(self, image: Image, order: str | None) -> None:
+        array, self.order = check_image(image, order)
+        if not array.size:
+            raise InvalidArgumentError("a layer's picture cannot be empty; set visible = False")
+        self.array = np.array(array)
+        self.height, self.width = array.shape[:2]
 
-    def __set_name__(self, _: type, name: str) -> None:
-        self._name = name
 
-    def __get__(self, layer: Layer | None, _: type | None = None) -> T:
-        return vars(layer).get(self._name, self._default) if layer else self._default
+class LayerState(NamedTuple):
+    """What a layer is to look like. It says nothing of planes."""
 
-    def __set__(self, layer: Layer, value: T) -> None:
-        layer._touch()
-        vars(layer)[self._name] = self._check(value)
+    id: int
+    is_cursor: bool
+    picture: Framebuffer | Pixels | None = None
+    position: tuple[int, int] = (0, 0)
+    size: tuple[int, int] | None = None
+    source: Rect | None = None
+    z: int = 0
+    alpha: float = 1.0
+    visible: bool = True
+
+    def source_rect(self) -> Rect:
+        assert self.picture is not None
+        width, height = self.picture.width, self.picture.height
+        x, y, w, h = source = self.source or (0, 0, width, height)
+        if min(x, y) < 0 or min(w, h) < 1 or x + w > width or y + h > height:
+            raise InvalidArgumentError(
+                f"a layer's source {source} is not within its picture of {width}x{height}"
+            )
+        return source
+
+
+class LayerStack:
+    """The layers of one presenter, as the user has set them."""
+
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self._on_change = on_change
+        self._states: dict[int, LayerState] = {}
+        self._next_id = 0
+        self._snapshot: tuple[LayerState, ...] | None = ()
+
+    def __contains__(self, id: int) -> bool:
+        return id in self._states
+
+    def states(self) -> list[LayerState]:
+        """Bottom first."""
+        return sorted(self._states.values(), key=lambda each: (each.is_cursor, each.z, each.id))
+
+    def snapshot(self) -> tuple[LayerState, ...]:
+        """`states`, checked. It is the same object until something changes."""
+        if self._snapshot is None:
+            states = self.states()
+            for state in states:
+                if state.visible and state.picture is not None:
+                    state.source_rect()
+                    if isinstance(state.picture, Framebuffer):
+                        check_open(state.picture)
+            self._snapshot = tuple(states)
+        return self._snapshot
+
+    def is_unchanged_since(self, snapshot: tuple[LayerState, ...]) -> bool:
+        return snapshot is self._snapshot
+
+    def new_state(self, is_cursor: bool) -> LayerState:
+        self._next_id += 1
+        return LayerState(self._next_id, is_cursor)
+
+    def put(self, state: LayerState) -> None:
+        self._states[state.id], self._snapshot = state, None
+        self._on_change()
+
+    def remove(self, id: int) -> None:
+        if self._states.pop(id, None) is not None:
+            self._snapshot = None
+            self._on_change()
+
+    def clear(self) -> None:
+        self._states, self._snapshot = {}, ()
 
 
 class Layer:
@@ -43,33 +107,16 @@ class Layer:
     makes that frame's `present` raise `IoctlError`, and the screen stays as it was.
     """
 
-    position = _Setting((0, 0), lambda value: pair(value, "position"))
-    """Where its top left corner is. It may be off screen."""
-    size: _Setting[tuple[int, int] | None] = _Setting(
-        None, lambda value: None if value is None else pair(value, "size", 1)
-    )
-    """(width, height) on screen, where the hardware can scale. `None`: that of `source`."""
-    source: _Setting[Rect | None] = _Setting(
-        None, lambda value: None if value is None else check_rect(value)
-    )
-    """The (x, y, width, height) of the picture that is shown. `None`: all of it."""
-    z = _Setting(0, lambda value: integer(value, "z", -(1 << 31)))
-    """Higher is in front; among equals, the later added. A cursor is in front of all."""
-    alpha = _Setting(1.0, lambda value: check_fraction(value, "alpha"))
-    """From 0, unseen, to 1."""
-    visible = _Setting(True, bool)
+    __slots__ = ("__weakref__", "_file", "_stack", "_state")
 
-    def __init__(self, parts: DeviceParts, changed: Callable[[], None], cursor: bool) -> None:
-        self._parts = parts
-        self._changed = changed
-        self._cursor = cursor
-        self._removed = False
-        self._picture: Framebuffer | tuple[Array, str] | None = None
+    def __init__(self, file: DrmFile, stack: LayerStack, state: LayerState) -> None:
+        self._file, self._stack, self._state = file, stack, state
 
-    def _touch(self) -> None:
-        if self._removed:
+    def _change(self, **values: Any) -> None:
+        if self._state.id not in self._stack:
             raise ClosedError("this layer was removed, or its presenter has closed")
-        self._changed()
+        self._state = self._state._replace(**values)
+        self._stack.put(self._state)
 
     def show(self, picture: Image | Framebuffer, *, order: str | None = None) -> None:
         """Set the picture: an image as for `Frame.blit`, which is copied, or a framebuffer.
@@ -77,27 +124,67 @@ class Layer:
         An image's alpha is straight, and is blended. A framebuffer, such as an imported dma-buf,
         is shown with no copy: leave it alone until a later frame without it is on screen.
         """
-        self._touch()
         if isinstance(picture, Framebuffer):
-            self._picture = own(self._parts.file, picture, Framebuffer, "the picture")
-            return
-        array, order = check_image(picture, order)
-        if not array.size:
-            raise InvalidArgumentError("a layer's picture cannot be empty; set visible = False")
-        self._picture = np.array(array), order
+            self._change(picture=own(self._file, picture, Framebuffer, "the picture"))
+        else:
+            self._change(picture=Pixels(picture, order))
 
     def remove(self) -> None:
         """Take it off the screen with the next frame, and then free its plane and buffers."""
-        self._removed = True
-        self._changed()
+        self._stack.remove(self._state.id)
 
-    def _source_within(self, width: int, height: int) -> Rect:
-        x, y, w, h = source = self.source or (0, 0, width, height)
-        if min(x, y) < 0 or min(w, h) < 1 or x + w > width or y + h > height:
-            raise InvalidArgumentError(
-                f"a layer's source {source} is not within its picture of {width}x{height}"
-            )
-        return source
+    @property
+    def position(self) -> tuple[int, int]:
+        """Where its top left corner is. It may be off screen."""
+        return self._state.position
+
+    @position.setter
+    def position(self, value: Sequence[int]) -> None:
+        self._change(position=pair(value, "position"))
+
+    @property
+    def size(self) -> tuple[int, int] | None:
+        """(width, height) on screen, where the hardware can scale. `None`: that of `source`."""
+        return self._state.size
+
+    @size.setter
+    def size(self, value: Sequence[int] | None) -> None:
+        self._change(size=None if value is None else pair(value, "size", 1))
+
+    @property
+    def source(self) -> Rect | None:
+        """The (x, y, width, height) of the picture that is shown. `None`: all of it."""
+        return self._state.source
+
+    @source.setter
+    def source(self, value: Sequence[int] | None) -> None:
+        self._change(source=None if value is None else check_rect(value))
+
+    @property
+    def z(self) -> int:
+        """Higher is in front; among equals, the later added. A cursor is in front of all."""
+        return self._state.z
+
+    @z.setter
+    def z(self, value: int) -> None:
+        self._change(z=integer(value, "z", -(1 << 31)))
+
+    @property
+    def alpha(self) -> float:
+        """From 0, unseen, to 1."""
+        return self._state.alpha
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        self._change(alpha=check_fraction(value, "alpha"))
+
+    @property
+    def visible(self) -> bool:
+        return self._state.visible
+
+    @visible.setter
+    def visible(self, value: bool) -> None:
+        self._change(visible=bool(value))
 
     def __repr__(self) -> str:
-        return f"<Layer {'cursor' if self._cursor else 'overlay'} at {self.position}>"
+        return f"<Layer {'cursor' if self._state.is_cursor else 'overlay'} at {self.position}>"

@@ -10,7 +10,8 @@ from typing import Generic, TypeVar
 from anyio.lowlevel import checkpoint
 
 from ..errors import ClosedError
-from ..events.loop import Waker, current_loop
+from ..events.loop import current_loop
+from ..events.waits import wake
 
 T = TypeVar("T")
 
@@ -64,7 +65,7 @@ class Mailbox(Generic[T]):
         loop = current_loop()
         while True:
             waker = loop.make_waker()
-            wakeup = partial(loop.call_from_thread, partial(_wake_up, waker))
+            wakeup = partial(loop.call_from_thread, partial(wake, [waker]))
             with self._lock:
                 if self._items:
                     return self._items.pop()
@@ -85,8 +86,3 @@ class Mailbox(Generic[T]):
             return await self.take()
         except ClosedError:
             raise StopAsyncIteration from None
-
-
-def _wake_up(waker: Waker) -> None:
-    if not waker.done():
-        waker.set_result(None)

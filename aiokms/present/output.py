@@ -1,196 +1,535 @@
-"""Choosing where and how to present: the connector, mode, CRTC, plane and format."""
+"""The presenter's I/O: every timer, thread and commit of one display starts here.
+
+The decisions are made elsewhere. `Machine` says when to probe or set the mode, `ConfigChooser`
+which mode, and `FrameQueue` which update to send and when. `Scanout` builds the commits.
+"""
 
 from __future__ import annotations
 
 import errno
-from collections import Counter
-from collections.abc import Collection, Set
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import TypeVar
 
-from ..errors import InvalidArgumentError, NoDisplayError, NotFoundError, UnsupportedError
-from ..kms.atomic import REFUSALS
-from ..kms.display import Display
-from ..kms.mode import Mode, find_mode
-from ..kms.objects import Connector, Crtc
-from ..kms.plane import Plane
-from ..kms.properties import KmsObject, value_of
-from ..kms.table import table_of
-from ..pixels import Format
-from ..session.hotplug import Displays, best_connector
+from ..errors import (
+    ClosedError,
+    CrtcOffError,
+    DeviceLostError,
+    FlipTimeoutError,
+    IoctlError,
+    KmsError,
+    NoDisplayError,
+    NotMasterError,
+)
+from ..events.commits import FlipEvents, KernelCommit
+from ..events.failures import NOT_MASTER
+from ..events.tasks import Task, Thread, log
+from ..events.types import VblankEvent
+from ..events.waits import Signal, copy_error
+from ..kms.changes import Change
+from ..kms.framebuffer import Framebuffer
+from ..kms.objects import vblank_source
+from ..kms.snapshot import Snapshot, switch_off
+from ..session.parts import DeviceParts
+from .backend import can_tear, wanted_settings
+from .config import ConfigChooser, OutputConfig, OutputRequest
+from .layer import LayerStack, LayerState
+from .modeset import After, Before, set_mode
+from .pacing import Pacing, Tearing
+from .pauses import Pauses, log_change
+from .planes import Planner
+from .probe import looks_taken, read_topology, user_has_changed
+from .queue import FrameQueue
+from .scanout import Scanout
+from .state import Blame, Command, Event, Machine, State, blame
+from .swapchain import Buffer, Swapchain, close_all
+from .update import PLAIN, Options, Update
 
-_FAVOURITE_FORMATS = ("XRGB8888", "XBGR8888", "ARGB8888", "ABGR8888", "RGB888", "BGR888", "RGB565")
-_PANEL_ROTATIONS = {"Upside Down": 180, "Left Side Up": 90, "Right Side Up": 270}
-_TRIES_PER_MODE = 2
+T = TypeVar("T")
+
+_CHECK_NS = 1_000_000_000
 
 
-class Wishes(NamedTuple):
-    """What the user asked for. `None` leaves the choice to us."""
+class Output:
+    """One display, from `start` until `close`.
 
-    connector: str | None
-    mode: Mode | str | None
-    format: Format | None
-    rotation: int | None
+    Most frames take the steady path, which is the first lines of `submit` and of `_completed`.
+    It is open while `queue.steady` is set, and sends a commit that was packed before.
+    """
 
+    scanout: Scanout
+    """From the first modeset on, which `config` tells."""
 
-class Output(NamedTuple):
-    connector: Connector
-    display: Display
-    mode: Mode
-    crtc: Crtc
-    plane: Plane
-    format: Format
-    rotation: int
+    def __init__(self, parts: DeviceParts, request: OutputRequest, pacing: Pacing) -> None:
+        self.queue = FrameQueue(pacing)
+        self.layers = LayerStack(self.queue.unsteady)
+        self.planner = Planner(parts, self)
+        self.pauses = Pauses()
+        self.config: OutputConfig | None = None
+        self.error: Exception | None = None
+        """Why it has ended for good."""
+
+        self._parts, self._dispatcher = parts, parts.dispatcher
+        self._now_ns = parts.dispatcher.now_ns
+        self._machine, self._chooser = Machine(), ConfigChooser(request)
+        self._tearing = Tearing(pacing.kind == "immediate")
+        self._progress = Signal(parts.dispatcher.waits)
+        self._command: Task[None] | None = None
+        self._command_error: Exception | None = None
+        self._saved: tuple[OutputConfig, Snapshot] | None = None
+        """The objects that we may have changed, and how they were before."""
+        self._swapchains: list[Swapchain] = []
+        self._disposals: set[Thread[None]] = set()
+        self._commit: KernelCommit | None = None
+        self._awaited_vblank: int | None = None
 
     @property
-    def size(self) -> tuple[int, int]:
-        """Of the picture as the user draws it."""
-        width, height = self.mode.width, self.mode.height
-        return (height, width) if self.rotation % 180 else (width, height)
+    def is_active(self) -> bool:
+        return self._machine.state is State.ACTIVE
 
-    @property
-    def objects(self) -> set[KmsObject]:
-        return {self.connector, self.crtc, self.plane}
+    def check(self) -> None:
+        """Raise if the presenter or its device has ended."""
+        if error := self._dispatcher.waits.error or self.error:
+            raise copy_error(error)
 
+    # Beginning and end. Run each of the two uninterrupted, once, and not at the same time.
 
-class Chooser:
-    """Chooses again after each change. By then, a picture matters more than a wish."""
+    async def start(self) -> None:
+        """Take the display, or raise. Either way, `close` must follow."""
+        parts = self._parts
+        if not parts.master.claim():
+            why = "master was dropped, by a VT switch or by drop_master()"
+            why = why if parts.master.suspended else NOT_MASTER
+            raise NotMasterError(errno.EACCES, f"cannot present on {parts.file.path}: {why}")
+        self._chooser.resolve_connector(parts.objects.find_connector)
+        await parts.hotplug.add(self._on_hotplug)
+        await parts.changes.add(self._on_change)
+        self.check()
+        self._dispatcher.waits.on_end.append(self._on_device_end)
+        self._handle(Event.ENTER)
+        await self._commands_done()
+        first_error = self._command_error
+        while self.config is None and self._chooser.can_step_down and self.error is None:
+            self._notice()
+            await self._commands_done()
+        self.check()
+        if self.config is None:
+            raise first_error or ClosedError("the event loop is shutting down")
+        self._tearing.learn(can_tear(parts.file))
+        self._dispatcher.polls.start_in(_CHECK_NS, self._check_periodically)
 
-    def __init__(self, wishes: Wishes) -> None:
-        self.wishes = wishes
-        self._passed_over: set[Connector] = set()
-        """Those that had a display while ours had one."""
-        self._display: Display | None = None
-        self._failures: Counter[Mode] = Counter()
-        """Of the modes of `_display`."""
+    async def close(self, with_device: bool) -> None:
+        """Put the display back, and free everything."""
+        parts, error = self._parts, ClosedError("the presenter is closed")
+        self._end(Event.CLOSE, error)
+        self.pauses.end(error if with_device else None)
+        parts.hotplug.remove(self._on_hotplug)
+        parts.changes.remove(self._on_change)
+        with suppress(ValueError):
+            self._dispatcher.waits.on_end.remove(self._on_device_end)
+        await self._commands_done()
+        for update in self.queue.unwatched_failures():
+            log.warning("a frame was not shown, and nobody waited for it: %s", update.error)
+        self.layers.clear()
+        try:
+            await self._restore()
+        finally:
+            parts.claims.release(self)
+            self._handle(Event.RESTORED)
+            garbage = self.planner.dismantle()
+            for chain in self._swapchains:
+                garbage += chain.dismantle()
+            await self._disposals_done()
+            await self._dispatcher.in_thread(partial(close_all, garbage))
 
-    def choose(self, displays: Displays, taken: Set[KmsObject], before: Output | None) -> Output:
-        """`before` is the output until now. This sleeps in the kernel."""
-        connector = self._choose_connector(displays, taken, before)
-        display = displays[connector]
-        if display != self._display:
-            self._display, self._failures = display, Counter()
-        if before and before.connector is connector and taken.isdisjoint(before.objects):
-            crtc, plane = before.crtc, before.plane
+    def _on_device_end(self, error: Exception) -> None:
+        self._end(Event.DEVICE_LOST, error)
+
+    def _end(self, event: Event, error: Exception) -> None:
+        self.error = self.error or error
+        self._handle(event)
+        self._dispatcher.polls.stop(self._check_periodically)
+        if self._commit is not None and self.queue.pending is not None:
+            self._parts.commits.abandon(self._commit)
+        self.queue.abort(self.error)
+
+    # Waiting
+
+    async def progress(self, until_ns: int | None = None) -> None:
+        """Sleep until something has changed, or until a time."""
+        self.queue.unsteady()
+        wake = partial(self.notify)  # A new object, so that this wait has a timer of its own.
+        if until_ns is not None:
+            self._dispatcher.timers.start_at(until_ns, wake)
+        try:
+            await self._progress
+        finally:
+            self._dispatcher.timers.stop(wake)
+
+    def notify(self) -> None:
+        self._progress.notify()
+
+    async def wait_for_refresh(self, sequence: int | None) -> VblankEvent | None:
+        """Wait for this refresh, or else the next. `None`: the display is not refreshing."""
+        try:
+            return await self.scanout.vblanks.wait(1, sequence, next_on_miss=True)
+        except (CrtcOffError, FlipTimeoutError):
+            self._notice()
+            return None
+
+    # Frames
+
+    def predict(self, now_ns: int) -> int:
+        """When a frame that starts now reaches the screen."""
+        with suppress(KmsError):  # The flip will meet the same error, and deal with it.
+            self._read_clock(now_ns)
+        return self.queue.predict(now_ns, self._tearing.works)
+
+    def _read_clock(self, now_ns: int) -> None:
+        self.queue.unsteady()
+        clock, vblanks = self.queue.clock, self.scanout.vblanks
+        # If a newer vblank is known, ask the kernel: extrapolating could predict a past refresh.
+        if vblanks.last_sequence != clock.sequence or now_ns - clock.time_ns >= clock.period_ns:
+            clock.observe(vblanks.last())
+
+    def submit(self, update: Update, buffer: Buffer, options: Options) -> None:
+        """Take the frame that was drawn into `buffer`. If this raises, the frame is still open."""
+        queue = self.queue
+        if queue.steady and options is PLAIN and (plain := self.scanout.plain_flips.get(buffer)):
+            buffer.chain.finish(buffer, None)
+            _, scene, self._commit = plain
+            queue.send_steadily(update, scene, self._now_ns())
+            self._parts.commits.submit(self._commit)
+            return
+        layers = self._take_layers()
+        if options.framebuffer is not None:
+            buffer.chain.skip()
+        elif damage := buffer.chain.finish(buffer, options.damage):
+            options = options._replace(damage=damage)
+        queue.submit(update, options, layers, self._now_ns())
+        if queue.pending is not None:
+            # The flip before it may have completed during the drawing.
+            self._dispatcher.drain()
+            self._dispatcher.timers.run_due()
+        self._advance()
+        self.notify()
+
+    def submit_layers(self) -> Update:
+        update = self.queue.submit_layers(self._take_layers(), self._now_ns())
+        self._advance()
+        return update
+
+    def _take_layers(self) -> tuple[LayerState, ...]:
+        self.queue.unsteady()
+        self.check()
+        layers = self.layers.snapshot()
+        self.planner.check(layers)
+        return layers
+
+    def _advance(self) -> None:
+        """Send the next update if its time has come, or arrange to be called again then."""
+        queue = self.queue
+        while self.is_active and queue.pending is None and (queue.queued or queue.layer_update):
+            self._stop_waiting()
+            now_ns = self._now_ns()
+            try:
+                if queue.needs_clock():
+                    self._read_clock(now_ns)
+                step = queue.next_step(now_ns, self._tearing.works)
+                if isinstance(step, Update):
+                    tear = self._tearing.should_try(step)
+                    picture, scene, commit = self.scanout.prepare(step, queue, self.planner, tear)
+            except Exception as error:
+                self._failed(error)
+                continue
+            if isinstance(step, Update):
+                self._commit, commit.expected = commit, queue.send(picture, scene, now_ns)
+                self._parts.commits.submit(commit)
+                return
+            if step.time_ns is not None:
+                self._dispatcher.timers.start_at(step.time_ns, self._advance)
+            if step.sequence is not None:
+                self._awaited_vblank = step.sequence
+                self.scanout.vblanks.call_at(step.sequence, self._on_vblank)
+            return
+
+    def _on_vblank(self, vblank: VblankEvent | KmsError) -> None:
+        self._awaited_vblank = None
+        if isinstance(vblank, KmsError):
+            self._failed(vblank)
         else:
-            crtc, plane = _choose_crtc(connector, displays, taken)
-        rotation = self.wishes.rotation
-        if rotation is None:
-            rotation = _PANEL_ROTATIONS.get(value_of(connector, "panel orientation"), 0)
-        mode = _choose_mode(connector, display, self.wishes.mode, before)
-        if before is not None and mode != before.mode:
-            mode = self._step_down(mode, display, before.mode)
-        format = _choose_format(plane, self.wishes)
-        return Output(connector, display, mode, crtc, plane, format, rotation)
+            self.queue.clock.observe(vblank)
+        self._advance()
 
-    def failed(self, output: Output, error: Exception) -> None:
-        """Learn that an output could not be lit."""
-        if getattr(error, "errno", None) in (*REFUSALS, errno.ENOMEM):
-            self._failures[output.mode] += 1
+    def _stop_waiting(self) -> None:
+        self._dispatcher.timers.stop(self._advance)
+        if self._awaited_vblank is not None:
+            self.scanout.vblanks.forget(self._awaited_vblank, self._on_vblank)
+            self._awaited_vblank = None
 
-    def _step_down(self, mode: Mode, display: Display, proven: Mode) -> Mode:
-        """A new display may want more memory or bandwidth than the card has."""
-        if self._failures[mode] < _TRIES_PER_MODE:
-            return mode
-        too_much = min(_area(m) for m, count in self._failures.items() if count >= _TRIES_PER_MODE)
-        smaller = [each for each in display.modes if _area(each) < too_much]
-        if not smaller:
-            self._failures.clear()
-            return mode
-        return proven if proven in smaller else max(smaller, key=_area)
+    def _completed(self, result: FlipEvents | Exception) -> None:
+        queue = self.queue
+        if isinstance(result, dict):
+            (flip,) = result.values()
+            if queue.steady and not flip.missed:
+                queue.complete_steadily(flip)
+                return
+        commit, update = self._commit, queue.pending
+        assert commit is not None
+        assert update is not None
+        queue.unsteady()
+        if isinstance(result, dict):
+            self.scanout.backend.note_result(commit.result)
+            self._tearing.note_flip(commit.tearing)
+            is_quiet = self.is_active and not self._progress.wakers
+            is_quiet = is_quiet and self.layers.is_unchanged_since(update.layers)
+            queue.complete(flip, self._now_ns(), commit.tearing, is_quiet)
+            self._collect_garbage()
+        elif commit.tearing and self._tearing.note_refusal(update, result):
+            queue.refuse(None)
+        else:
+            self._failed(result)
+        if self._machine.state is State.DRAINING:
+            self._handle(Event.DRAINED)
+        self._advance()
+        self.notify()
 
-    def _choose_connector(
-        self, displays: Displays, taken: Set[KmsObject], before: Output | None
-    ) -> Connector:
-        """Follow the cable to another socket, but do not jump to a screen that was there."""
-        usable = {connector for connector, display in displays.items() if display.usable}
-        name = self.wishes.connector
-        if name is not None or before is None:
-            self._passed_over = usable
-            return _best_of(displays, name, taken)
-        self._passed_over &= usable
-        barred = taken | self._passed_over - {before.connector}
-        ours = before.connector
-        if ours not in usable or ours in taken:
-            return _best_of(displays, None, barred)
-        if displays[ours].status == "unknown":  # Perhaps nobody has been seeing it.
-            best = _best_of(displays, None, barred)
-            if displays[best].status == "connected":
-                return best
-        self._passed_over = usable
-        return ours
+    def _failed(self, error: Exception) -> None:
+        """The update that was due could not be sent, or did not complete."""
+        queue = self.queue
+        verdict = blame(error, queue.refuse(error).retried)
+        if verdict is Blame.MASTER:
+            queue.refuse(None)
+            self._handle(Event.NOT_MASTER)
+        elif verdict is Blame.FRAME:
+            queue.fail(error)
+        else:
+            if verdict is Blame.UNKNOWN_SCREEN:
+                queue.fail(error, may_be_on_screen=True)
+            self._notice()
+        self.notify()
 
+    def _collect_garbage(self) -> None:
+        garbage = self.planner.collect(self.queue.scenes_in_use())
+        for chain in self._swapchains[:-1]:
+            if not self.queue.uses(chain):
+                self._swapchains.remove(chain)
+                garbage += chain.dismantle()
+        if garbage:
+            thread = self._dispatcher.start_thread(partial(_close_or_log, garbage))
+            self._disposals.add(thread)
+            thread.on_done.append(partial(self._disposals.discard, thread))
 
-def _area(mode: Mode) -> int:
-    return mode.width * mode.height
+    async def _disposals_done(self) -> None:
+        while self._disposals:
+            await self._disposals.pop().join()
 
+    # Noticing changes
 
-def _best_of(displays: Displays, name: str | None, taken: Collection[object]) -> Connector:
-    """Raises `NoDisplayError`, or `InvalidArgumentError` if the one named is in use."""
-    wanted = {each: display for each, display in displays.items() if name in (None, each.name)}
-    if name is not None and any(each in taken for each in wanted):
-        raise InvalidArgumentError(f"{name} is in use by another presenter, or leased")
-    connector = best_connector({each: wanted[each] for each in wanted if each not in taken})
-    if connector is None:
-        states = ", ".join(
-            f"{each} is {'in use' if each in taken else display.status}"
-            + " without modes" * (display.status != "disconnected" and not display.modes)
-            for each, display in displays.items()
+    def _notice(self) -> None:
+        if self._machine.state is not State.NEW:
+            self._handle(Event.NOTICE)
+
+    def _on_hotplug(self, _: object) -> None:
+        displays = self._parts.hotplug.displays
+        if not self.is_active or self._chooser.is_affected(self.scanout.config, displays):
+            self._notice()
+
+    def _on_change(self, change: Change) -> None:
+        if change is not Change.USER_MODESET:
+            self._machine.master_changed(is_master=change is Change.MASTER_REGAINED)
+        elif self._can_look() and not user_has_changed(self._parts, self.scanout.config):
+            self._check_display()  # It may have been another display's, which must cost no frame.
+            return
+        self._notice()
+
+    def _check_periodically(self) -> None:
+        """Neither a lost card nor the console taking the display sends a notice."""
+        self._dispatcher.polls.start_in(_CHECK_NS, self._check_periodically)
+        self.queue.log.fold()
+        self._dispatcher.check_for_loss()
+        if self._can_look():
+            self._check_display()
+
+    def _can_look(self) -> bool:
+        # While a thread is in a commit, the kernel would make the loop wait for it.
+        return self.is_active and not self._dispatcher.threads
+
+    def _check_display(self) -> None:
+        with suppress(KmsError):
+            if not looks_taken(self._parts, self.scanout.config, self.queue.scenes_in_use()):
+                return
+        self._notice()
+
+    # The state machine's commands
+
+    def _handle(self, event: Event) -> None:
+        self.queue.unsteady()
+        command = self._machine.handle(event)
+        if not self.is_active:
+            self._stop_waiting()
+        self._dispatcher.timers.stop(self._notice)
+        if self.config is not None:
+            self.pauses.announce(self._machine.reason, self.config, self._command_error)
+        if command is Command.DRAIN:
+            if self.queue.pending is None:
+                self._handle(Event.DRAINED)
+        elif command is Command.RETRY_LATER:
+            if not self._parts.master.suspended:
+                self._dispatcher.timers.start_in(self._machine.retry_ns, self._notice)
+        elif command is Command.RESUME:
+            if self.queue.refusal is not None:  # The display is fine, so the frame is at fault.
+                self.queue.fail(self.queue.refusal)
+            self._advance()
+        elif command is not None:
+            self._command = Task(partial(self._run, command))
+        self.notify()
+
+    async def _commands_done(self) -> None:
+        while self._command is not None and not self._command.done:
+            await self._command.join()
+
+    async def _run(self, command: Command) -> None:
+        steps = {
+            Command.PROBE: self._probe,
+            Command.MODESET: self._modeset,
+            Command.SWITCH_OFF: self._switch_off,
+        }
+        try:
+            event = await steps[command]()
+        except (DeviceLostError, ClosedError) as error:
+            self._end(Event.DEVICE_LOST, error)
+            return
+        except Exception as error:  # Such as MemoryError. Giving up would leave frames waiting.
+            self._command_error = error
+            event = Event.NOT_MASTER if isinstance(error, NotMasterError) else Event.FAILED
+        self._handle(event)
+
+    async def _probe(self) -> Event:
+        parts, before, chooser = self._parts, self.config, self._chooser
+        chooser.forget_choice()
+        if not parts.file.list_objects().crtc_ids:
+            raise DeviceLostError(errno.ENODEV, f"the lease of {parts.file.path} was revoked")
+        self._claim_master()
+        displays = await parts.hotplug.scan(lambda each: before is None and chooser.may_want(each))
+        topology = await self._dispatcher.in_thread(partial(read_topology, parts, displays))
+        is_intact = not self._machine.needs_modeset and await self._is_intact()
+        self._claim_master()
+        if before and before.connector in parts.user_changes.asleep & displays.keys():
+            return Event.ASLEEP
+        try:
+            config = chooser.choose(topology, parts.claims.held_by_others(self), before)
+        except NoDisplayError:
+            if before is None:
+                raise
+            return Event.UNPLUGGED
+        parts.claims.reserve(self, config.objects)
+        is_fine = is_intact and config == before and not self.queue.suspects_display()
+        return Event.UNCHANGED if is_fine else Event.CHANGED
+
+    def _claim_master(self) -> None:
+        if not self._parts.master.claim():
+            raise NotMasterError(errno.EACCES, NOT_MASTER)
+
+    async def _is_intact(self) -> bool:
+        scanout, scenes = self.scanout, self.queue.scenes_in_use()
+        return await self._dispatcher.in_thread(
+            lambda: (
+                scanout.backend.is_intact() and not looks_taken(self._parts, scanout.config, scenes)
+            )
         )
-        raise NoDisplayError(
-            errno.ENXIO,
-            f"no display on {name or 'any free connector'} ({states or 'there are none'}). "
-            "`await device.wait_for_connector()` waits for one",
-        )
-    return connector
+
+    async def _switch_off(self) -> Event:
+        """Free the CRTC of a display that is gone. Darken one that another master has woken."""
+        if self._saved is not None:
+            config, is_asleep = self._saved[0], self._machine.reason == "asleep"
+            crtc = config.crtc
+            if await self._dispatcher.in_thread(lambda: crtc.active if is_asleep else crtc.mode):
+                await self._in_turn(config, partial(switch_off, crtc))
+                await self._parts.hotplug.scan()  # A dock's connector goes only now, unannounced.
+        return Event.DONE
+
+    async def _modeset(self) -> Event:
+        """Set the chosen mode, with the picture and the layers that were last on screen."""
+        parts, queue, chooser = self._parts, self.queue, self._chooser
+        config, before, hung = chooser.choice, None, queue.timeout()
+        assert config is not None
+        if self.config is not None:
+            current = queue.current
+            before = Before(self.config, self.scanout.swapchain, current.picture, current.scene)
+        if hung and self._machine.reason is None:
+            log.warning("resetting %s: %s", config.connector, hung)
+        settings = wanted_settings(parts, config, await self._save(config))
+        work = partial(set_mode, parts, chooser.request, config, settings, before, bool(hung))
+        try:
+            after = await self._in_turn(config, work)
+        except Exception as error:
+            chooser.note_failure(error)
+            raise
+        self._adopt(config._replace(display=config.display._replace(link_is_bad=False)), after)
+        await self._put_layers_back()
+        self._collect_garbage()
+        await self._disposals_done()
+        if config.display.link_is_bad:
+            # A modeset makes a link good with no uevent. If it fails at once, try again slowly.
+            display = (await parts.hotplug.scan()).get(config.connector)
+            if display is not None and display.link_is_bad:
+                raise IoctlError(errno.EIO, "the display's link keeps failing: check the cable")
+        return Event.DONE
+
+    def _adopt(self, config: OutputConfig, after: After) -> None:
+        before, self.config = self.config, config
+        if before is not None:
+            log_change(before, config, self._chooser.request.mode is not None)
+        if after.swapchain not in self._swapchains:
+            self._swapchains.append(after.swapchain)
+        self.scanout = Scanout(config, after.backend, after.swapchain, self._completed)
+        self.planner.configure(config, after.planes)
+        self._parts.user_changes.note_awake(config.connector)
+        self.queue.note_modeset(config, after.picture, after.scene, self._now_ns())
+        with suppress(KmsError):
+            self.queue.clock.observe(self.scanout.vblanks.last())
+
+    async def _put_layers_back(self) -> None:
+        """Planes can be tested only in the new mode, so they are chosen once that is set."""
+        current, scanout = self.queue.current, self.scanout
+        if current.scene is None or not current.layers:
+            return
+        with suppress(KmsError):  # The picture is up, and the next frame raises the error.
+            scene, _ = self.planner.plan(current.picture, current.layers, None, [current.scene])
+            if scene != current.scene:
+                work = partial(scanout.backend.set_planes, scene, current.scene)
+                await self._in_turn(scanout.config, work, modeset=False)
+                self.queue.note_scene(scene)
+
+    async def _save(self, config: OutputConfig) -> Snapshot:
+        parts = self._parts
+        if self._saved is None or self._saved[0].objects != config.objects:
+            await self._restore()
+            parts.claims.release(self, parts.claims.held_by(self) - config.objects)
+            take = partial(Snapshot, parts.objects, [config.crtc])
+            self._saved = config, await self._in_turn(config, take, modeset=False)
+        return self._saved[1]
+
+    async def _restore(self) -> None:
+        saved, self._saved = self._saved, None
+        if saved is not None:
+            config, snapshot = saved
+            foreign = self._parts.claims.held_by_others(self)
+            with suppress(DeviceLostError, ClosedError):
+                await self._in_turn(config, partial(snapshot.restore, foreign))
+
+    async def _in_turn(
+        self, config: OutputConfig, work: Callable[[], T], modeset: bool = True
+    ) -> T:
+        """Run ioctls in a thread, once the CRTC's earlier commits are done."""
+        crtcs = [vblank_source(config.crtc)]
+        return await self._parts.commits.run_blocking(crtcs, work, modeset=modeset)
 
 
-def _choose_mode(
-    connector: Connector, display: Display, wish: Mode | str | None, before: Output | None
-) -> Mode:
-    if isinstance(wish, Mode):
-        is_custom = before is None or (wish == before.mode and wish not in before.display.modes)
-        if is_custom or wish in display.modes:
-            return wish
-    if wish is not None:
-        with suppress(*[NotFoundError] * (before is not None)):
-            return find_mode(display.modes, str(wish), connector.name)
-    return min(display.modes, key=lambda mode: not mode.preferred)
-
-
-def _choose_crtc(
-    connector: Connector, displays: Displays, taken: Collection[KmsObject]
-) -> tuple[Crtc, Plane]:
-    table = table_of(connector)
-    rivals = [c for c, display in displays.items() if display.usable and c is not connector]
-    primaries = [each for each in table.planes if each.type == "primary"]
-
-    def cost(crtc: Crtc) -> tuple[bool, bool, int]:
-        # Its own, else one that lights nothing, and then the one that others need least.
-        needed = sum(crtc in each.possible_crtcs for each in rivals if each not in taken)
-        return crtc is not connector.crtc, crtc.mode is not None, needed
-
-    for crtc in sorted(connector.possible_crtcs, key=cost):
-        planes = [p for p in primaries if crtc in p.possible_crtcs and p.crtc in (crtc, None)]
-        planes = [each for each in planes if each not in taken]
-        if crtc not in taken and planes:
-            # The legacy calls use the primary plane that is as far down the list as the CRTC.
-            own = primaries[crtc.index : crtc.index + 1]
-            return crtc, min(planes, key=lambda each: (each.crtc is not crtc, each not in own))
-    raise UnsupportedError(
-        f"no CRTC is free for {connector}: this card drives {len(table.crtcs)} at most, and "
-        "those that fit are in use by presenters or leases"
-    )
-
-
-def _choose_format(plane: Plane, wishes: Wishes) -> Format:
-    drawable = [each for each in plane.formats if each.is_rgb]
-    if wishes.format is None and drawable:
-        return next((Format.parse(f) for f in _FAVOURITE_FORMATS if f in drawable), drawable[0])
-    if wishes.format is None:
-        raise UnsupportedError(f"{plane} has no RGB format, only {', '.join(plane.formats)}")
-    if wishes.format not in drawable:
-        raise NotFoundError(
-            f"frames cannot be {wishes.format} on this card; they can be {', '.join(drawable)}"
-        )
-    return wishes.format
+def _close_or_log(framebuffers: list[Framebuffer]) -> None:
+    try:
+        close_all(framebuffers)
+    except KmsError as error:
+        log.warning("cannot free a buffer: %s", error)

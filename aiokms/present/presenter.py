@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import contextvars
 import inspect
 import itertools
 import math
 import numbers
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import suppress
-from typing import Literal
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator
+from typing import Any, Literal
 
 import anyio
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import ClosedError, CrtcOffError, InvalidArgumentError, not_found
+from ..errors import ClosedError, InvalidArgumentError, not_found
+from ..events.interrupts import interruptible
 from ..events.subscription import Subscription
 from ..events.tasks import Once, enter, uninterrupted
 from ..kms.checks import instance, integer
@@ -24,18 +25,18 @@ from ..kms.resource import own
 from ..pixels import Format
 from ..pixels.rect import quarter_turns
 from ..session.device import Device, parts_of
-from .frame import Frame
+from .config import OutputConfig, OutputRequest
+from .frame import Frame, flip_of
+from .iterator import FrameIterator
 from .layer import Layer
-from .output import Output, Wishes
-from .pacing import Pacer
-from .pipeline import Pipeline
+from .output import Output
+from .pacing import Pacing
+from .pauses import PauseEvent
 from .screenshot import screenshot
-from .source import FrameSource
 from .stats import Stats
-from .supervisor import PauseEvent, Supervisor
 
 _PACINGS = ("vsync", "low-latency", "immediate")
-_FINISH_SLACK = 2.0
+_FINISH_SLACK_NS = 2_000_000_000
 
 
 class Presenter:
@@ -57,11 +58,13 @@ class Presenter:
             panel is mounted.
         shadow: Draw into ordinary memory, which is fast to read, and copy on presenting. By
             default, where the driver prefers that.
+        vrr: Use variable refresh: the display refreshes when a frame comes, up to the mode's rate.
 
     Raises:
         NotMasterError: On entering, if another program controls the display.
         NoDisplayError: On entering, if no display is plugged in.
         NotFoundError: For an unknown connector, mode or format. It lists those that exist.
+        UnsupportedError: On entering, for `vrr` if the card or the display lacks it.
     """
 
     def __init__(
@@ -77,8 +80,8 @@ class Presenter:
         fps: float | None = None,
         rotation: int | None = None,
         shadow: bool | None = None,
+        vrr: bool = False,
     ) -> None:
-        self._device = instance(device, Device, "device")
         self._parts = parts_of(device)
         buffers, every = integer(buffers, "buffers", 2, 8), integer(every, "every", 1)
         if pacing not in _PACINGS:
@@ -89,18 +92,21 @@ class Presenter:
             raise InvalidArgumentError("give every or fps, not both")
         if isinstance(connector, Connector):
             connector = own(self._parts.file, connector, Connector, "connector").name
-        self._wishes = Wishes(
+        request = OutputRequest(
             connector,
             mode,
             None if format is None else Format.parse(format),
             None if rotation is None else 90 * quarter_turns(rotation),
+            instance(vrr, bool, "vrr"),
+            buffers,
+            shadow,
         )
-        self.stats = Stats()
-        pacer = Pacer(fps and float(fps), every)
-        self._pipeline = Pipeline(self._parts, pacer, pacing == "immediate", self.stats)
-        self._supervisor = Supervisor(device, self._pipeline, buffers, shadow)
-        self._frames = FrameSource(self._pipeline, buffers, pacing == "low-latency")
-        self._entered = False
+        timing = Pacing(pacing, every, None if fps is None else float(fps))
+        self._output = Output(self._parts, request, timing)
+        self._frames = FrameIterator(self._parts, self._output, timing, buffers)
+        self.stats = Stats(self._output.queue.log)
+        self._entered = self._device_is_closing = False
+        self._starting_or_stopping = anyio.Lock()
         self._close = Once(self._stop)
 
     async def __aenter__(self) -> Presenter:
@@ -111,91 +117,116 @@ class Presenter:
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        await (self.aclose() if kind is None else self._close())
+
+    def __await__(self) -> Generator[Any, None, Presenter]:
+        """`await Presenter(device)` enters it, for where `async with` does not fit."""
+        return self.__aenter__().__await__()
+
+    async def aclose(self) -> None:
+        """Show the frames that were submitted, and then put the display back as it was found."""
+        self._entered = True
         try:
-            if kind is None and self._pipeline.error is None:
+            if self._output.config is not None and self._output.error is None:
                 await self._finish()
         finally:
             await self._close()
 
     async def _start(self) -> None:
-        self._pipeline.check()
-        self._parts.exit_stack.push(self._close)
-        wishes = self._wishes
-        if wishes.connector is not None:
-            name = self._parts.objects.find_connector(wishes.connector).name
-            wishes = wishes._replace(connector=name)
-        await self._supervisor.start(wishes)
+        async with self._starting_or_stopping:
+            self._output.check()
+            self._parts.exit_stack.push(self._close_with_device)
+            await self._output.start()
 
     async def _finish(self) -> None:
         """Let the frames that were submitted be seen, for as long as was asked."""
-        pipeline, dispatcher = self._pipeline, self._parts.dispatcher
-        self._frames.drop_current()
-        if self.paused or dispatcher.waits.error is not None:
+        output, queue, dispatcher = self._output, self._output.queue, self._parts.dispatcher
+        self._frames.close()
+        if self.paused:
             return
-        now = dispatcher.now_ns()
-        # The limit is for a simulated clock that nobody moves any more.
-        limit = (pipeline.pacer.plan(now, pipeline.queue)[1] - now) / 1e9 + _FINISH_SLACK
-        with anyio.move_on_after(limit):
-            while pipeline.queue and not self.paused:
-                await pipeline.progress
-            await self._frames.raise_failure()
-            if (end := pipeline.held_until) is not None and not pipeline.halted:
-                with suppress(CrtcOffError):
-                    await self.crtc.wait_vblank(sequence=end - 1)
+        limit_ns = output.predict(dispatcher.now_ns()) + _FINISH_SLACK_NS
+        while not self.paused and output.error is None:
+            now_ns = dispatcher.now_ns()
+            is_busy = queue.in_flight() or queue.layer_update
+            until_ns = limit_ns if is_busy else min(queue.held_until_ns(), limit_ns)
+            if now_ns >= until_ns:
+                break
+            with anyio.move_on_after(_FINISH_SLACK_NS / 1e9) as real_time:
+                await output.progress(until_ns)
+            # A clock that is moved by hand never reaches the limit if nobody moves it.
+            is_stopped = dispatcher.now_ns() == now_ns and not dispatcher.threads
+            if real_time.cancelled_caught and is_stopped:
+                break
+        self._frames.raise_failure()
+
+    async def _close_with_device(self) -> None:
+        self._device_is_closing = True
+        await self._close()
 
     async def _stop(self) -> None:
-        self._frames.drop_current()
-        self._pipeline.stop(ClosedError("the presenter is closed"))
-        try:
-            await self._supervisor.close()
-        finally:
-            self._parts.exit_stack.discard(self._close)
+        async with self._starting_or_stopping:
+            self._frames.close()
+            try:
+                await self._output.close(self._device_is_closing)
+            finally:
+                self._parts.exit_stack.discard(self._close_with_device)
 
     @property
-    def _output(self) -> Output:
-        if self._supervisor.output is None:
+    def _config(self) -> OutputConfig:
+        if self._output.config is None:
             raise ClosedError("a Presenter has a display only inside `async with`")
-        return self._supervisor.output
+        return self._output.config
+
+    def _check_open(self) -> None:
+        self._output.check()
+        if self._output.config is None:
+            raise ClosedError("a Presenter works only inside `async with`")
 
     @property
     def connector(self) -> Connector:
-        return self._output.connector
+        return self._config.connector
 
     @property
     def crtc(self) -> Crtc:
-        return self._output.crtc
+        return self._config.crtc
 
     @property
     def mode(self) -> Mode:
         """It can change when a display is plugged in, and the size of frames with it."""
-        return self._output.mode
+        return self._config.mode
 
     @property
     def format(self) -> Format:
-        return self._output.format
+        return self._config.format
 
     @property
     def size(self) -> tuple[int, int]:
         """The width and height of frames: the mode's, unless they are rotated."""
-        return self._output.size
+        return self._config.size
+
+    @property
+    def rotation(self) -> int:
+        """By how many degrees frames are turned counter-clockwise on their way to the panel."""
+        return self._config.rotation
 
     @property
     def paused(self) -> bool:
-        return self._supervisor.reason is not None
+        return self._output.pauses.reason is not None
 
     def pauses(self) -> Subscription[PauseEvent]:
-        """Subscribe to its pausing and resuming."""
-        return Subscription(self._parts.dispatcher.waits, self._supervisor.pauses)
+        """Subscribe to its pausing and resuming. The events end when the presenter closes."""
+        return Subscription(self._parts.dispatcher.waits, self._output.pauses)
 
     def __aiter__(self) -> AsyncIterator[Frame]:
         """Each step waits for a free back buffer; after a dropped frame, for a vblank as well."""
-        if self._supervisor.output is None:
+        if self._output.config is None:
             raise ClosedError("a Presenter gives frames only inside `async with`")
         return self._frames
 
     async def __anext__(self) -> Frame:
         return await anext(aiter(self))
 
+    @interruptible
     async def run(
         self,
         render: Callable[[Frame], Awaitable[object] | object],
@@ -206,29 +237,45 @@ class Presenter:
         """Call `render(frame)`, plain or async, and present the frame; `frames` times, or forever.
 
         On the loop, `render` may present the frame itself. With `thread`, a plain `render` runs in
-        a worker thread and only draws; a cancellation waits for it to return.
+        a worker thread and only draws; a cancellation waits for it to return. While `render`
+        runs, other tasks that ask for a frame wait.
         """
         if not callable(render) or (thread and inspect.iscoroutinefunction(render)):
             kind = "a plain function, to run in a thread" if thread else "a function"
             raise InvalidArgumentError(f"render must be {kind}, not {render!r}")
-        source, frame = aiter(self), None
+        source, queue, last = aiter(self), self._output.queue, None
         for _ in itertools.count() if frames is None else range(integer(frames, "frames")):
             frame = await anext(source)
-            result = await self._render_in_thread(render, frame) if thread else render(frame)
+            last = queue.drawing
+            result = self._render_in_thread(render, frame) if thread else render(frame)
             if result is not None and inspect.isawaitable(result):
-                await result
-            if frame._surface is None:
+                with self._frames.rendering():
+                    await result
+            if queue.drawing is not last:  # It has presented the frame itself.
                 continue
             if self._frames.depth == 1:
                 await frame.present()
             else:
                 frame.submit()
-        if frame is not None and frame._submit_ns:
-            await frame._landing()
+        self._output.check()
+        if last is not None and last.submit_ns is not None:
+            await flip_of(self._parts, self._output, last)
 
-    async def _render_in_thread(self, render: Callable[[Frame], object], frame: Frame) -> object:
+    async def _render_in_thread(self, render: Callable[[Frame], object], frame: Frame) -> None:
+        context = contextvars.copy_context()
+
+        def call() -> tuple[object, BaseException | None]:
+            try:
+                return context.run(render, frame), None
+            except BaseException as error:  # Such as SystemExit, which is for our caller's task.
+                return None, error
+
         with self._parts.dispatcher.card.clock.hold():
-            return await uninterrupted(lambda: anyio.to_thread.run_sync(render, frame))
+            result, error = await uninterrupted(lambda: anyio.to_thread.run_sync(call))
+        if error is not None:
+            raise error
+        if inspect.isawaitable(result):
+            await result
 
     def add_layer(self, kind: Literal["overlay", "cursor"] = "overlay") -> Layer:
         """Take a hardware plane above the frames. Raises `UnsupportedError` if none is free.
@@ -237,8 +284,12 @@ class Presenter:
         """
         if kind not in ("overlay", "cursor"):
             raise not_found("kind of layer", kind, ("overlay", "cursor"))
-        self._pipeline.check()
-        return self._pipeline.stack.add(self._output, kind == "cursor")
+        self._check_open()
+        stack = self._output.layers
+        state = stack.new_state(kind == "cursor")
+        self._output.planner.check([*stack.states(), state])
+        stack.put(state)
+        return Layer(self._parts.file, stack, state)
 
     async def screenshot(self) -> NDArray[np.uint8]:
         """Return what is on screen, layers included, as a (height, width, 3) RGB array.
@@ -246,8 +297,9 @@ class Presenter:
         It is the hardware's own output where the CRTC has writeback (see `Crtc.capture`), and is
         composed from the buffers on screen otherwise.
         """
-        return await screenshot(self._pipeline, self._output.rotation)
+        self._check_open()
+        return await screenshot(self._parts, self._output)
 
     def __repr__(self) -> str:
-        output = self._supervisor.output
-        return f"<Presenter {output.connector} {output.mode}>" if output else "<Presenter>"
+        config = self._output.config
+        return f"<Presenter {config.connector} {config.mode}>" if config else "<Presenter>"

@@ -1,4 +1,4 @@
-"""What a presenter has on screen."""
+"""What an output has on screen."""
 
 from __future__ import annotations
 
@@ -10,42 +10,41 @@ from numpy.typing import NDArray
 from ..errors import IoctlError, UnsupportedError
 from ..kms.framebuffer import readable_surface
 from ..pixels import Layer, Surface, compose
-from .pipeline import Pipeline
-from .scanout import OPAQUE, Placement, primary
+from ..session.parts import DeviceParts
+from .output import Output
+from .scene import OPAQUE, PlaneState, Scene
+from .swapchain import framebuffer_of
 
 
-async def screenshot(pipeline: Pipeline, rotation: int) -> NDArray[np.uint8]:
-    pipeline.check()
-    picture = await _capture(pipeline)
-    if picture is None:
-        picture = await _compose(pipeline)
-    return np.ascontiguousarray(np.rot90(picture, -rotation // 90))
-
-
-async def _capture(pipeline: Pipeline) -> NDArray[np.uint8] | None:
-    if not pipeline.halted:
+async def screenshot(parts: DeviceParts, output: Output) -> NDArray[np.uint8]:
+    config, picture = output.scanout.config, None
+    output.check()
+    if output.is_active and output.queue.current.scene is not None:
         with suppress(UnsupportedError, IoctlError):
-            return await pipeline.scanout.output.crtc.capture()
-    return None
+            picture = await config.crtc.capture()
+    if picture is None:
+        output.check()
+        config = output.scanout.config
+        picture = await _compose(parts, output)
+    return np.ascontiguousarray(np.rot90(picture, -config.rotation // 90))
 
 
-def _copy(placement: Placement) -> Layer:
-    source = readable_surface(placement.framebuffer)
+def _copy(state: PlaneState) -> Layer:
+    source = readable_surface(state.framebuffer)
     surface = Surface.allocate(source.format, source.width, source.height)
     surface.copy_from(source)
-    alpha = placement.alpha / OPAQUE
-    return Layer(
-        surface, placement.source, placement.destination, alpha, rotation=placement.rotation
-    )
+    alpha = state.alpha / OPAQUE
+    return Layer(surface, state.source, state.destination, alpha, rotation=state.rotation)
 
 
-async def _compose(pipeline: Pipeline) -> NDArray[np.uint8]:
-    pipeline.check()
-    output = pipeline.scanout.output
-    width, height = output.mode.width, output.mode.height
-    shown = pipeline.front.framebuffer if pipeline.front else pipeline.external
-    assert shown is not None
-    # Copied here and now: by the time a thread got to them, they could be back buffers again.
-    layers = [_copy(each) for each in (primary(output, shown), *pipeline.layers)]
-    gamma = output.crtc.gamma if "GAMMA_LUT" in output.crtc.properties else None
-    return await pipeline.parts.dispatcher.in_thread(lambda: compose(width, height, layers, gamma))
+async def _compose(parts: DeviceParts, output: Output) -> NDArray[np.uint8]:
+    config, current = output.scanout.config, output.queue.current
+    scene = current.scene or Scene(framebuffer_of(current.picture))
+    # Copy them now: by the time a thread got to them, they could be back buffers again.
+    layers = [_copy(each) for each in (scene.primary_state(config), *scene.planes)]
+
+    def work() -> NDArray[np.uint8]:
+        gamma = config.crtc.gamma if "GAMMA_LUT" in config.crtc.properties else None
+        return compose(config.mode.width, config.mode.height, layers, gamma)
+
+    return await parts.dispatcher.in_thread(work)

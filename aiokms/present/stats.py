@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import pairwise, repeat
+from operator import attrgetter
 
 import numpy as np
 
 from ..events.types import FlipEvent
-
-if TYPE_CHECKING:
-    from .frame import Frame
+from .update import Update
 
 _RECENT = 3600
+_FIGURES = attrgetter("index", "start_ns", "submit_ns", "flip", "late")
+_MISSED, _LATE = attrgetter("flip.missed"), attrgetter("late")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class FrameTiming:
     flip: FlipEvent
     interval_ns: int | None
     """Since the flip before, unless the presenter started or paused in between."""
+    late: int = 0
+    """By how many refreshes it came after its own `time_ns`, or after its target."""
 
 
 def _percentiles(samples: Iterable[int]) -> Percentiles:
@@ -45,68 +48,92 @@ def _percentiles(samples: Iterable[int]) -> Percentiles:
     return Percentiles(*map(int, found))
 
 
+class FrameLog:
+    """The frames that have reached the screen. Adding one is cheap: `fold` does the counting."""
+
+    def __init__(self) -> None:
+        self.frames = self.missed = self.late = 0
+        self.intervals = self.intervals_ns = 0
+        """How many times one flip has followed another, and how long that took in all."""
+        self.start_ns = 0
+        """When this stretch began: a run of frames without a pause or a modeset."""
+        self._new: list[Update] = []
+        self.add = self._new.append
+        self._stretch = 0
+        self._last_ns: int | None = None
+        # One more than is shown, for the interval before the oldest.
+        self._recent: deque[tuple[tuple[int, int, int, FlipEvent, int], int]]
+        self._recent = deque(maxlen=_RECENT + 1)
+
+    def fold(self) -> None:
+        if not self._new:
+            return
+        figures = list(map(_FIGURES, self._new))
+        self.frames += len(figures)
+        self.missed += sum(map(_MISSED, self._new))
+        self.late += sum(map(_LATE, self._new))
+        self._new.clear()
+        self._recent.extend(zip(figures, repeat(self._stretch)))
+        first_ns, last_ns = figures[0][3].timestamp_ns, figures[-1][3].timestamp_ns
+        self.intervals += len(figures) - (self._last_ns is None)
+        self.intervals_ns += last_ns - (first_ns if self._last_ns is None else self._last_ns)
+        self._last_ns = last_ns
+
+    def begin_stretch(self, now_ns: int) -> None:
+        self.fold()
+        self._stretch += 1
+        self.start_ns, self._last_ns = now_ns, None
+
+    def recent(self) -> list[FrameTiming]:
+        timings = []
+        for before, (figures, stretch) in pairwise([None, *self._recent]):  # type: ignore[misc]
+            index, start_ns, submit_ns, flip, late = figures
+            interval_ns = None
+            if before is not None and before[1] == stretch:
+                interval_ns = flip.timestamp_ns - before[0][3].timestamp_ns
+            timings.append(FrameTiming(index, start_ns, submit_ns, flip, interval_ns, late))
+        return timings[-_RECENT:]
+
+
 class Stats:
     """Kept up to date. Counts and `fps` cover all frames, and the rest the latest 3,600."""
 
-    def __init__(self) -> None:
-        self._landed: list[Frame] = []
-        """Not yet counted: that waits until the next flip is sent, when there is time to spare."""
-        self._frames = self._missed = 0
-        self._recent: deque[tuple[int, int, int, FlipEvent, FlipEvent | None]]
-        self._recent = deque(maxlen=_RECENT)
-        # A stretch is a run of frames without a pause or a modeset.
-        self._first: FlipEvent | None = None
-        self._last: FlipEvent | None = None
-        self._stretches = self._earlier_ns = 0
+    def __init__(self, log: FrameLog | None = None) -> None:
+        self._unfolded = log or FrameLog()
 
-    def _catch_up(self) -> None:
-        for frame in self._landed:
-            flip = frame._flip
-            assert flip is not None
-            self._frames += 1
-            self._missed += flip.missed
-            self._recent.append((frame.index, frame._start_ns, frame._submit_ns, flip, self._last))
-            if self._last is None:
-                self._first = flip
-                self._stretches += 1
-            self._last = flip
-        self._landed.clear()
-
-    def _total_ns(self) -> int:
-        self._catch_up()
-        first, last = self._first, self._last
-        return self._earlier_ns + (last.timestamp_ns - first.timestamp_ns if first and last else 0)
-
-    def _end_stretch(self) -> None:
-        self._earlier_ns, self._last = self._total_ns(), None
+    @property
+    def _log(self) -> FrameLog:
+        self._unfolded.fold()
+        return self._unfolded
 
     @property
     def frames(self) -> int:
         """How many have reached the screen."""
-        return self._frames + len(self._landed)
+        return self._log.frames
 
     @property
     def missed(self) -> int:
-        """By how many refreshes they were late, in all. Those skipped on purpose do not count."""
-        self._catch_up()
-        return self._missed
+        """How many refreshes passed with no new frame. Idling counts; pacing and targets do not."""
+        return self._log.missed
+
+    @property
+    def late(self) -> int:
+        """By how many refreshes frames came after their own `time_ns` or target, in all.
+
+        Unlike `missed`, it does not count the time between two frames that the app spent idle.
+        """
+        return self._log.late
 
     @property
     def fps(self) -> float:
         """Frames a second by the display's clock, pauses aside. It is 0 until there are two."""
-        total_ns = self._total_ns()
-        return (self.frames - self._stretches) * 1e9 / total_ns if total_ns else 0.0
+        log = self._log
+        return log.intervals * 1e9 / log.intervals_ns if log.intervals_ns else 0.0
 
     @property
     def recent(self) -> list[FrameTiming]:
         """Oldest first."""
-        self._catch_up()
-        return [
-            FrameTiming(
-                i, start, submit, flip, flip.timestamp_ns - last.timestamp_ns if last else None
-            )
-            for i, start, submit, flip, last in self._recent
-        ]
+        return self._log.recent()
 
     @property
     def interval_ns(self) -> Percentiles:

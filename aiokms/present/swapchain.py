@@ -2,116 +2,143 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
 
-from ..kms.framebuffer import (
-    Framebuffer,
-    create_framebuffer,
-    surface_of,
-)
+import numpy as np
+
+from ..kms.file import DrmFile
+from ..kms.framebuffer import Framebuffer, create_framebuffer, surface_of
 from ..kms.resource import close_resource
-from ..pixels import Format, Rect, Surface, rotate_rect
-from ..session.parts import DeviceParts
-from .output import Output
+from ..pixels import Rect, Surface, rotate_rect
+from .config import OutputConfig
 
 _MOST_STALE_RECTS = 64
 
 
 class Canvas:
-    """Pixels, and the number of the frame that they last held (0: none, or spoilt)."""
+    """What a frame is drawn into: a buffer's own pixels, or the shadow."""
 
     def __init__(self, surface: Surface) -> None:
         self.surface = surface
+        self.width, self.height, self.format = surface.width, surface.height, surface.format
         self.serial = 0
+        """The number of the presented frame that it holds, or 0 for none."""
+
+    def open_for_drawing(self) -> Surface:
+        self.serial = 0  # If the frame is dropped, these pixels are no longer any frame's.
+        return self.surface
 
 
-class Slot(Canvas):
-    """A buffer that the display can show."""
+class Buffer:
+    """A framebuffer of a swapchain. It is free when no update refers to it."""
 
-    def __init__(self, chain: Swapchain, framebuffer: Framebuffer) -> None:
-        super().__init__(surface_of(framebuffer))
+    successor: Buffer
+    """The next in the ring."""
+
+    def __init__(self, chain: Swapchain, framebuffer: Framebuffer, shadow: Canvas | None) -> None:
         self.chain = chain
         self.framebuffer = framebuffer
+        self.canvas = shadow or Canvas(surface_of(framebuffer))
         self.stale: list[Rect] | None = None
         """Where it differs from the shadow. `None`: anywhere."""
 
 
-class Swapchain:
-    """Making and closing one can sleep in the kernel."""
+Picture = Buffer | Framebuffer
+"""What the primary plane shows: a buffer of ours, or a framebuffer of the user's."""
 
-    def __init__(self, parts: DeviceParts, output: Output, count: int, shadow: bool) -> None:
-        self._shape = _shape(output)
-        self._size, self._rotation = output.size, output.rotation
-        self.frame_shape = (*output.size, output.format)
-        self._slots: list[Slot] = []
+
+def framebuffer_of(picture: Picture) -> Framebuffer:
+    return picture.framebuffer if isinstance(picture, Buffer) else picture
+
+
+def close_all(framebuffers: Collection[Framebuffer]) -> None:
+    """Close each, even if one fails. This can sleep in the kernel."""
+    with ExitStack() as stack:
+        for framebuffer in framebuffers:
+            stack.callback(close_resource, framebuffer)
+
+
+class Swapchain:
+    """Making one can sleep in the kernel."""
+
+    def __init__(self, file: DrmFile, config: OutputConfig, count: int, shadow: bool) -> None:
+        self._config = config
         self.serial = 1
         """The number of the next frame to be presented."""
-        self.shadow: Canvas | None = None
-        if shadow or output.rotation:
-            self.shadow = Canvas(Surface.allocate(output.format, *output.size))
-        try:
+        self._shadow: Canvas | None = None
+        if shadow or config.rotation:
+            self._shadow = Canvas(Surface.allocate(config.format, *config.size))
+        self._buffers: list[Buffer] = []
+        with ExitStack() as undo:
             for _ in range(count):
-                self._slots.append(Slot(self, create_framebuffer(parts.file, *self._shape[:3])))
-        except BaseException:
-            self.close()
-            raise
-        self.free = deque(self._slots)
+                made = create_framebuffer(
+                    file, config.mode.width, config.mode.height, config.format
+                )
+                undo.callback(close_resource, made)
+                self._buffers.append(Buffer(self, made, self._shadow))
+            undo.pop_all()
+        for index, buffer in enumerate(self._buffers):
+            buffer.successor = self._buffers[(index + 1) % count]
 
-    def suits(self, output: Output) -> bool:
-        return _shape(output) == self._shape
+    def suits(self, config: OutputConfig) -> bool:
+        ours = self._config
+        is_same_size = config.size == ours.size and config.rotation == ours.rotation
+        return is_same_size and config.format == ours.format
 
-    def finish(self, slot: Slot, damage: Sequence[Rect] | None) -> Sequence[Rect] | None:
-        """Make a slot hold the frame that was drawn. Return the damage as the display sees it."""
-        (self.shadow or slot).serial = self.serial
+    def first_buffer(self) -> Buffer:
+        return self._buffers[0]
+
+    def free_buffer(self, in_use: Sequence[Picture | None]) -> Buffer | None:
+        """The first free one in the ring after the last of `in_use`, which is the newest."""
+        ours = [each for each in in_use if isinstance(each, Buffer) and each.chain is self]
+        buffer = ours[-1].successor if ours else self._buffers[0]
+        for _ in self._buffers:
+            if buffer not in ours:
+                return buffer
+            buffer = buffer.successor
+        return None
+
+    def finish(self, buffer: Buffer, damage: Sequence[Rect] | None) -> Sequence[Rect] | None:
+        """Make a buffer hold the frame that was drawn. Return the damage as the display sees it."""
+        buffer.canvas.serial = self.serial
         self.serial += 1
-        if self.shadow is None:
+        if self._shadow is None:
             return damage
-        for each in self._slots:
+        for each in self._buffers:
             if damage is None or each.stale is None or len(each.stale) > _MOST_STALE_RECTS:
                 each.stale = None
             else:
                 each.stale += damage
-        for rect in [None] if slot.stale is None else set(slot.stale):
-            slot.surface.copy_from(self.shadow.surface, rect, rotation=self._rotation)
-        slot.stale = []
-        return damage and [rotate_rect(rect, *self._size, self._rotation) for rect in damage]
+        surface, rotation = surface_of(buffer.framebuffer), self._config.rotation
+        for rect in [None] if buffer.stale is None else set(buffer.stale):
+            surface.copy_from(self._shadow.surface, rect, rotation=rotation)
+        buffer.stale = []
+        return damage and [rotate_rect(rect, *self._config.size, rotation) for rect in damage]
 
     def skip(self) -> None:
-        """Count a frame that was shown from elsewhere, after which damage tells nothing."""
+        """Count a frame that was shown from elsewhere. The next frame's damage is from that."""
         self.serial += 1
-        for each in self._slots:
+        for each in self._buffers:
             each.stale = None
 
-    def give_back(self, slot: Slot, spoilt: bool) -> None:
-        """Take back the slot of a frame that will not be shown."""
-        if slot.chain is self:
-            self.free.appendleft(slot)
-            if spoilt:
-                (self.shadow or slot).serial = 0
+    def upright(self, buffer: Buffer) -> np.ndarray:
+        """A copy of a buffer's picture as the user drew it, in RGB."""
+        return np.rot90(surface_of(buffer.framebuffer).to_rgb(), -self._config.rotation // 90)
 
-    def adopt(self, old: Slot | None) -> Slot:
-        """Take a slot, with as much as fits of a picture from an earlier swapchain."""
-        slot = self.free.popleft()
-        slot.serial, slot.stale = 0, None
-        slot.surface.fill((0, 0, 0))
-        if old is not None:
-            slot.surface.blit(old.surface.to_rgb())
-        return slot
+    def adopt(self, buffer: Buffer, old: Buffer) -> None:
+        """Fill a free buffer with as much as fits of a picture from an earlier swapchain."""
+        surface = surface_of(buffer.framebuffer)
+        upright = Surface.allocate(self._config.format, *self._config.size)
+        upright.blit(old.chain.upright(old))
+        surface.copy_from(upright, rotation=self._config.rotation)
+        buffer.stale = None
+        if self._shadow is None:
+            buffer.canvas.serial = 0
 
-    def adopt_frame(self, drawn: Surface) -> Slot:
-        """As `adopt` and `finish`, for a frame that was drawn for an earlier swapchain."""
-        slot = self.adopt(None)
-        (self.shadow or slot).surface.blit(drawn.to_rgb())
-        self.finish(slot, None)
-        return slot
-
-    def close(self) -> None:
-        while self._slots:
-            slot = self._slots.pop()
-            del slot.surface  # Its views would keep the mapping.
-            close_resource(slot.framebuffer)
-
-
-def _shape(output: Output) -> tuple[int, int, Format, int]:
-    return output.mode.width, output.mode.height, output.format, output.rotation
+    def dismantle(self) -> list[Framebuffer]:
+        """Let go of all pixels, and return the framebuffers for `close_all`."""
+        buffers, self._buffers = self._buffers, []
+        for buffer in buffers:
+            vars(buffer.canvas).pop("surface", None)  # Its views would keep the mapping.
+        return [buffer.framebuffer for buffer in buffers]

@@ -38,7 +38,7 @@ class HotplugEvent:
 
 
 @contextmanager
-def _unless_gone() -> Iterator[None]:
+def unless_gone() -> Iterator[None]:
     """The connectors of a dock can go between any two calls."""
     try:
         yield
@@ -52,7 +52,7 @@ def best_connector(displays: Mapping[Connector, Display]) -> Connector | None:
     ranks = {}
     for connector, display in displays.items():
         if display.usable:
-            with _unless_gone():
+            with unless_gone():
                 is_headset = bool(value_of(connector, "non-desktop"))
                 ranks[connector] = display.status != "connected", is_headset
     return min(ranks, key=ranks.__getitem__, default=None)
@@ -74,6 +74,11 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
         self._watching: ExitStack | None = None
         self._displays: Displays | None = None
         self._polling = self._failing = self._needs_probe = False
+
+    @property
+    def displays(self) -> Displays:
+        """As the last scan found them."""
+        return self._displays or {}
 
     async def add(self, listener: Callable[[HotplugEvent], None]) -> None:
         await super().add(listener)
@@ -148,7 +153,7 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
         """Return the displays, and whether the kernel ignored a probe as we were not master."""
         displays, ignored, is_master = {}, False, self._master.held
         for connector in self._objects.connectors:
-            with _unless_gone():
+            with unless_gone():
                 display = read_display(connector)
                 # A probe is slow and can make a screen flicker, so probe on request or change.
                 if probe(connector) or (before is not None and display != before.get(connector)):
@@ -173,7 +178,7 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
         async with Subscription[HotplugEvent](self._dispatcher.waits, self) as changes:
             await uninterrupted(partial(self.scan, wanted))
             while True:
-                known = {c: display for c, display in (self._displays or {}).items() if wanted(c)}
+                known = {c: display for c, display in self.displays.items() if wanted(c)}
                 if found := await self._dispatcher.in_thread(partial(best_connector, known)):
                     return found
                 await anext(changes)

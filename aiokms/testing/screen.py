@@ -42,7 +42,7 @@ def read_screen(screen: Screen) -> Array:
     if isinstance(screen, VirtualCard):
         return np.asarray(screen.screen())
     if isinstance(screen, Presenter):
-        return np.rot90(freeze(screen.crtc)(), -screen._output.rotation // 90)
+        return np.rot90(freeze(screen.crtc)(), -screen.rotation // 90)
     if isinstance(screen, Device):
         ours = _framebuffers(screen.crtcs[0])
         screen = min(screen.crtcs, key=lambda c: (not c.active, c.framebuffer_id not in ours))

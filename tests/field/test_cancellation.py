@@ -17,6 +17,7 @@ from aiokms.virtual.descriptor import Descriptor
 from tests.support.cables import assert_lit, count_fds, display_state
 from tests.support.cancelling import cancel_at
 from tests.support.pictures import BLUE, GREEN, RED, show
+from tests.support.presenter import framebuffer_of_frame
 from tests.support.refresh import SMALL
 
 pytestmark = pytest.mark.anyio
@@ -130,7 +131,7 @@ async def test_a_presenter_goes_on_after_any_cancelled_wait(kms_device, kms_card
         for color in (RED, GREEN, RED):
             frame = await anext(presenter)
             frame.fill(color)
-            assert frame._slot.framebuffer.id != presenter.crtc.framebuffer_id
+            assert framebuffer_of_frame(frame).id != presenter.crtc.framebuffer_id
             await frame.present()
 
     async with Presenter(kms_device, **options) as presenter:

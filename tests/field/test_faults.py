@@ -15,6 +15,7 @@ from aiokms.uapi.ioctls import Ioctl
 from tests.support.cables import PATIENCE, assert_lit, display_state, pausing, until
 from tests.support.kms import intercept
 from tests.support.pictures import BLUE, GREEN, RED, show
+from tests.support.presenter import buffers_in_use
 from tests.support.refresh import MS
 
 TINY = "64x48@60"
@@ -70,13 +71,16 @@ async def test_a_loop_that_ignores_refusals_does_not_spin(presenter, kms_card, f
 
 @pytest.mark.parametrize("flip_call", ["MODE_PAGE_FLIP"])
 async def test_a_driver_that_always_looks_disturbed_gets_one_modeset(
-    presenter, kms_card, flip_call, monkeypatch
+    kms_card, flip_call, monkeypatch
 ):
-    monkeypatch.setattr(aiokms.Crtc, "framebuffer_id", None)
-    async with presenter._device.create_framebuffer(64, 48, "RGB565") as unfit:
-        with anyio.fail_after(PATIENCE), pytest.raises(aiokms.IoctlError):
-            await show(presenter, framebuffer=unfit)
-    assert kms_card.ioctls["MODE_SETCRTC"] == 2
+    async with aiokms.open_device(kms_card, atomic=False) as device, Presenter(device) as presenter:
+        await show(presenter, RED)
+        monkeypatch.setattr(aiokms.Crtc, "active", False)
+        before = kms_card.ioctls["MODE_SETCRTC"]
+        async with device.create_framebuffer(64, 48, "RGB565") as unfit:
+            with anyio.fail_after(PATIENCE), pytest.raises(aiokms.IoctlError):
+                await show(presenter, framebuffer=unfit)
+        assert kms_card.ioctls["MODE_SETCRTC"] - before == 1
 
 
 @pytest.mark.parametrize("flip_call", ["MODE_PAGE_FLIP"])
@@ -118,7 +122,7 @@ async def test_timeouts_cost_no_buffers(kms_device, kms_card, buffers):
             with pytest.raises(aiokms.FlipTimeoutError):
                 await presenter.run(lambda frame: frame.fill((frame.index, 0, 0)))
             await show(presenter)
-        assert len(presenter._pipeline.swapchain.free) == buffers - 1
+        assert buffers_in_use(presenter) == 1
 
 
 async def test_a_raw_flip_times_out_and_the_next_works(kms_device, kms_card):

@@ -7,6 +7,7 @@ import pytest
 
 import aiokms
 from aiokms import Presenter, VirtualDisplay
+from aiokms.present import output
 from tests.support.cables import PATIENCE, assert_lit, pausing, until
 from tests.support.pictures import BLUE, GREEN, RED, plain, show
 from tests.support.refresh import SMALL, gather
@@ -169,15 +170,15 @@ async def test_a_bad_link_is_mended_each_time(kms_device, kms_card, variant):
 @pytest.mark.kms_virtual(TINY)
 async def test_a_link_that_fails_at_once_is_a_fault(kms_device, kms_card, monkeypatch, logged):
     async with Presenter(kms_device) as presenter:
-        scanout, breaks = presenter._pipeline.scanout, [kms_card.break_link] * 3
-        light = scanout.light
+        breaks, set_mode = [kms_card.break_link] * 3, output.set_mode
 
-        async def light_and_fail(*arguments):
-            await light(*arguments)
+        def set_mode_and_fail(*arguments):
+            result = set_mode(*arguments)
             if breaks:
                 breaks.pop()()
+            return result
 
-        monkeypatch.setattr(scanout, "light", light_and_fail)
+        monkeypatch.setattr(output, "set_mode", set_mode_and_fail)
         async with pausing(presenter, "fault", None):
             kms_card.break_link()
         assert not breaks

@@ -24,6 +24,7 @@ from aiokms import Presenter, VirtualCard, VirtualDisplay
 from tests.support.cables import PATIENCE, assert_lit, display_state, until
 from tests.support.cancelling import cancel_at, stepping
 from tests.support.pictures import show
+from tests.support.presenter import buffers_in_use, is_settled
 from tests.support.refresh import MS
 
 EXAMPLES = 300 if os.environ.get("AIOKMS_TEST_SOAK") else 15
@@ -182,7 +183,7 @@ class Kiosk(RuleBasedStateMachine):
         presenter, connector = self.presenter, self.presenter.connector
         with anyio.fail_after(PATIENCE):
             await self.device.wait_for_connector()
-            await until(lambda: not presenter._supervisor._reviews._task and not presenter.paused)
+            await until(lambda: is_settled(presenter))
             # Each frame that was on its way may still have an error to tell.
             for _ in range(5):
                 with suppress(aiokms.FlipTimeoutError, aiokms.IoctlError):
@@ -191,7 +192,7 @@ class Kiosk(RuleBasedStateMachine):
         await assert_lit(presenter, color, self.card)
         assert presenter.mode in connector.modes
         assert connector.properties["link-status"].value == "Good"
-        assert len(presenter._pipeline.swapchain.free) == presenter._supervisor._buffers - 1
+        assert buffers_in_use(presenter) == 1
 
     @precondition(lambda self: self.recoveries > 3 and not self.lost)
     @rule(plan=plans)

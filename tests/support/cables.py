@@ -11,6 +11,7 @@ import pytest
 from aiokms.testing import KernelCrcs, expected_crc
 
 from .pictures import plain
+from .presenter import driver_of, framebuffer_on_screen
 
 in_a_guest = pytest.mark.skipif(
     not os.environ.get("AIOKMS_VM"), reason="it would upset a real machine"
@@ -86,10 +87,10 @@ async def assert_lit(presenter, color, card=None):
     """The display shows this colour: by the virtual card's screen, or by vkms's own checksum."""
     crtc, picture = presenter.crtc, plain(*presenter.size, color)
     assert (crtc.active, crtc.mode, presenter.connector.crtc) == (True, presenter.mode, crtc)
-    assert crtc.framebuffer_id == presenter._pipeline.front.framebuffer.id
+    assert crtc.framebuffer_id == framebuffer_on_screen(presenter).id
     if hasattr(card, "screen"):
         assert (card.screen(presenter.connector.name) == picture).all()
-    elif presenter._device.driver == "vkms":
+    elif driver_of(presenter) == "vkms":
         async with KernelCrcs(crtc) as crcs:
             assert (await anext(crcs)).value == expected_crc(picture)
 

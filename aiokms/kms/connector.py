@@ -1,3 +1,0 @@
-"""`Connector` is defined in `objects`."""
-
-from .objects import Connector as Connector

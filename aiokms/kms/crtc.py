@@ -1,3 +1,0 @@
-"""`Crtc` is defined in `objects`."""
-
-from .objects import Crtc as Crtc

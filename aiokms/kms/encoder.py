@@ -1,3 +1,0 @@
-"""`Encoder` is defined in `objects`."""
-
-from .objects import Encoder as Encoder

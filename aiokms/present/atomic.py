@@ -1,0 +1,138 @@
+"""Driving an output by atomic commits."""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from ..errors import IoctlError
+from ..kms import legacy
+from ..kms.atomic import Packed, Settings, passes, send, settings_of
+from ..kms.explain import explain
+from ..kms.properties import Property
+from ..kms.snapshot import PLANE_OFF, detach_all, differing
+from ..kms.values import Raw
+from ..pixels import Rect
+from ..session.parts import DeviceParts
+from ..uapi import constants as drm
+from ..uapi.structs import drm_mode_rect
+from .backend import Backend, Call, Modeset, clear_the_way
+from .config import OutputConfig
+from .probe import is_lit
+from .scene import PlaneState, Scene
+
+_FLIP = drm.MODE_ATOMIC_NONBLOCK | drm.MODE_PAGE_FLIP_EVENT
+
+
+def plane_settings(config: OutputConfig, state: PlaneState) -> dict[Property, Raw]:
+    values = {"FB_ID": state.framebuffer, "CRTC_ID": config.crtc, **state.optional_values()}
+    for kind, rect in ("SRC", state.source), ("CRTC", state.destination):
+        values |= {f"{kind}_{part}": value for part, value in zip("XYWH", rect, strict=True)}
+    return settings_of(state.plane, values)
+
+
+def _layer_settings(config: OutputConfig, scene: Scene, before: Scene) -> dict[Property, Raw]:
+    settings: dict[Property, Raw] = {}
+    for plane in scene.planes_gone_since(before):
+        settings |= settings_of(plane, PLANE_OFF)
+    for state in scene.planes:
+        settings |= plane_settings(config, state)
+    return settings
+
+
+def set_mode(parts: DeviceParts, modeset: Modeset) -> tuple[Backend, Scene | None]:
+    """Return the backend, and what is on screen now. This sleeps in the kernel."""
+    file, config, scene = parts.file, modeset.config, modeset.scene
+    connector, crtc, bare = config.connector, config.crtc, Scene(scene.primary)
+    switched_off = clear_the_way(modeset)
+    link = {"link-status": "Good"} if "link-status" in connector.properties else {}
+    routing = (
+        detach_all(crtc)
+        | settings_of(connector, {"CRTC_ID": crtc, **link})
+        | plane_settings(config, scene.primary_state(config))
+    )
+    options = differing(modeset.settings)
+    may_keep = modeset.keep_splash and not switched_off and is_lit(config)
+    if may_keep and passes(file, routing | options, False):
+        if options:
+            send(file, options, 0)
+        return AtomicBackend(parts, config, routing), None
+
+    essential = routing | settings_of(crtc, {"MODE_ID": config.mode, "ACTIVE": True})
+    layers = _layer_settings(config, scene, bare)
+    # A picture without its layers or its colour settings is better than none.
+    if layers and passes(file, essential | options | layers, True):
+        settings = essential | options | layers
+    elif options and passes(file, essential | options, True):
+        settings, scene = essential | options, bare
+    elif refusal := explain(parts.objects, essential, True):
+        what = f"{config.mode} in {config.format} on {connector}"
+        raise IoctlError(errno.EINVAL, f"the driver refuses {what}. {refusal}")
+    else:
+        settings, scene = essential, bare
+    send(file, settings, drm.MODE_ATOMIC_ALLOW_MODESET)
+    return AtomicBackend(parts, config, routing), scene
+
+
+class AtomicBackend:
+    """Each flip names the mode and all layers again.
+
+    The console can take the display although we are master. The next flip then either puts
+    everything back, or is refused because it would need a modeset, which tells us.
+    """
+
+    def __init__(self, parts: DeviceParts, config: OutputConfig, routing: Settings) -> None:
+        self._file, self._config, self._routing = parts.file, config, routing
+        self._mode_id = config.crtc.properties["MODE_ID"]
+        self._unchanging: dict[Property, Raw] = {self._mode_id: self._mode_id.raw}
+        # On a panel that is mounted upside down, the console turns the plane itself.
+        turn = config.plane.properties.get("rotation")
+        if config.rotation and turn is not None and turn in routing:
+            self._unchanging[turn] = routing[turn]
+        self._has_legacy_async = bool(parts.file.capability("ASYNC_PAGE_FLIP"))
+
+    def is_intact(self) -> bool:
+        return is_lit(self._config) and self._mode_id.raw == self._unchanging[self._mode_id]
+
+    def set_planes(self, scene: Scene, before: Scene) -> None:
+        picture = settings_of(self._config.plane, {"FB_ID": scene.primary})
+        send(self._file, picture | _layer_settings(self._config, scene, before), 0)
+
+    def flip(
+        self,
+        scene: Scene,
+        before: Scene | None,
+        damage: Sequence[Rect] | None,
+        fence: int | None,
+        new_picture: bool,
+    ) -> Call:
+        primary = self._config.plane
+        values: dict[str, Any] = {}
+        # Naming the plane with no damage would make a USB display take the whole picture again.
+        if new_picture or before is None:
+            values["FB_ID"] = scene.primary
+        if damage and "FB_DAMAGE_CLIPS" in primary.properties:
+            clips = (drm_mode_rect(x, y, x + w, y + h) for x, y, w, h in damage)
+            values["FB_DAMAGE_CLIPS"] = b"".join(map(bytes, clips))
+        if fence is not None:
+            values["IN_FENCE_FD"] = fence
+        settings = {**self._routing} if before is None else {}
+        settings |= self._unchanging | settings_of(primary, values)
+        settings |= _layer_settings(self._config, scene, before or scene)
+        numbers = {prop: raw for prop, raw in settings.items() if isinstance(raw, int)}
+        if len(numbers) < len(settings):
+            return Call(partial(send, self._file, settings, _FLIP))
+        return Call(Packed(self._file, numbers, _FLIP).send)
+
+    def tearing_flip(self, scene: Scene) -> Call:
+        # vc4 accepts the atomic flag, but only its legacy flip tears.
+        config, flag = self._config, drm.MODE_PAGE_FLIP_ASYNC
+        if self._has_legacy_async:
+            return Call(legacy.PageFlip(self._file, config.crtc.id, scene.primary.id, flag).send)
+        picture = {config.plane.properties["FB_ID"]: scene.primary.id}
+        return Call(Packed(self._file, picture, _FLIP | flag).send)
+
+    def note_result(self, result: object) -> None:
+        pass

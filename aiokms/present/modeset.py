@@ -1,0 +1,77 @@
+"""Setting a mode, with a picture to show in it. All of this runs in a worker thread."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from ..kms.atomic import Settings
+from ..kms.plane import Plane
+from ..kms.resource import is_open
+from ..session.parts import DeviceParts
+from . import atomic, legacy
+from .backend import Backend, Modeset
+from .config import OutputConfig, OutputRequest
+from .planes import read_planes
+from .scene import Scene
+from .swapchain import Buffer, Picture, Swapchain, close_all, framebuffer_of
+
+
+class Before(NamedTuple):
+    """What the output last showed."""
+
+    config: OutputConfig
+    swapchain: Swapchain
+    picture: Picture
+    scene: Scene | None
+
+
+class After(NamedTuple):
+    backend: Backend
+    swapchain: Swapchain
+    picture: Picture
+    scene: Scene | None
+    """`None` if the mode was set already, and another program's picture is still up."""
+    planes: Mapping[Plane, int]
+
+
+def set_mode(
+    parts: DeviceParts,
+    request: OutputRequest,
+    config: OutputConfig,
+    settings: Settings,
+    before: Before | None,
+    hung: bool,
+) -> After:
+    """If it fails, it frees what it has allocated."""
+    with ExitStack() as undo:
+        picture: Picture
+        if before and before.swapchain.suits(config) and is_open(framebuffer_of(before.picture)):
+            swapchain, picture = before.swapchain, before.picture
+        else:
+            swapchain = Swapchain(
+                parts.file, config, request.buffers, _wants_shadow(parts, request)
+            )
+            undo.callback(lambda: close_all(swapchain.dismantle()))
+            picture = swapchain.first_buffer()
+            if before and isinstance(before.picture, Buffer):
+                swapchain.adopt(picture, before.picture)
+
+        scene, replugged = Scene(framebuffer_of(picture)), False
+        if before is not None:
+            old = before.config
+            replugged = (config.connector, config.display) != (old.connector, old.display)
+            if picture is before.picture and config.objects == old.objects:
+                scene = before.scene if before.scene and before.scene.is_open() else scene
+        modeset = Modeset(config, scene, settings, replugged or hung, keep_splash=before is None)
+        planes = read_planes(parts, config)
+        backend, shown = (atomic if parts.file.atomic else legacy).set_mode(parts, modeset)
+        undo.pop_all()
+    return After(backend, swapchain, picture, shown, planes)
+
+
+def _wants_shadow(parts: DeviceParts, request: OutputRequest) -> bool:
+    if request.shadow is None:
+        return bool(parts.file.capability("DUMB_PREFER_SHADOW"))
+    return request.shadow

@@ -1,0 +1,79 @@
+"""One change to an output, from the moment a frame is handed out until it has left the screen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..events.loop import Waker
+from ..events.types import FlipEvent
+from ..kms.framebuffer import Framebuffer
+from ..pixels import Rect
+from .clock import Target
+from .layer import LayerState
+from .scene import Scene
+from .swapchain import Picture
+
+
+class Options(NamedTuple):
+    """The arguments of `Frame.present`, checked."""
+
+    damage: Sequence[Rect] | None = None
+    target: Target | None = None
+    hold: int | None = None
+    framebuffer: Framebuffer | None = None
+    fence: int | None = None
+
+
+PLAIN = Options()
+
+
+class Update:
+    """A frame or, with an `index` of `None`, a change that keeps the picture.
+
+    `FrameQueue` writes it, and its place in that queue is its state. What is the same for most
+    frames is a default of the class, which costs a frame nothing.
+    """
+
+    options = PLAIN
+    layers: tuple[LayerState, ...] = ()
+    swap_interval: float = 1
+    """For how many refreshes it is to stay."""
+    submit_ns: int | None = None
+    sent_ns = 0
+    due_ns: int | None = None
+    """The time of the refresh that it was held back for, if any."""
+    scene: Scene | None = None
+    """What the kernel was told to show."""
+    merged: Update | None = None
+    """A change of layers that goes to the screen with it."""
+    retried = False
+    """Whether it has failed once, and the mode was set again for it."""
+    flip: FlipEvent | None = None
+    late = 0
+    error: Exception | None = None
+    wakers: tuple[Waker, ...] = ()
+    """The tasks that wait for its `flip` or `error`."""
+
+    def __init__(
+        self,
+        picture: Picture,
+        index: int | None = None,
+        start_ns: int = 0,
+        sequence: int = 0,
+        time_ns: int = 0,
+        epoch: int = 0,
+    ) -> None:
+        self.picture = picture
+        self.index = index
+        self.start_ns = start_ns
+        self.sequence = sequence
+        self.time_ns = time_ns
+        """With `sequence` and `epoch`: the refresh that was predicted for it."""
+        self.epoch = epoch
+
+    def add_waker(self, waker: Waker) -> None:
+        self.wakers += (waker,)
+
+    def remove_waker(self, waker: Waker) -> None:
+        self.wakers = tuple(each for each in self.wakers if each is not waker)

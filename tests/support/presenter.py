@@ -1,0 +1,25 @@
+"""The few looks inside a presenter that tests need."""
+
+from aiokms.present.state import State
+from aiokms.present.swapchain import framebuffer_of
+
+
+def driver_of(presenter):
+    return presenter._parts.version.name
+
+
+def framebuffer_on_screen(presenter):
+    return framebuffer_of(presenter._output.queue.current.picture)
+
+
+def framebuffer_of_frame(frame):
+    return frame._buffer.framebuffer
+
+
+def buffers_in_use(presenter):
+    return len({update.picture for update in presenter._output.queue.in_use()})
+
+
+def is_settled(presenter):
+    """Whether no probe, modeset or pause is under way."""
+    return presenter._output._machine.state is State.ACTIVE
