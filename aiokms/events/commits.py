@@ -94,8 +94,9 @@ class CommitQueue:
         self._early_events: dict[int, list[tuple[int, int, int]]] = {}
         """For each commit whose thread is still in the ioctl, the events that have come."""
         dispatcher.on_flip = self._on_flip
+        self.submit = dispatcher.loop.protect(self._submit)
 
-    def submit(self, commit: KernelCommit) -> None:
+    def _submit(self, commit: KernelCommit) -> None:
         if self._waiting or self._busy_crtcs & commit.crtc_mask:
             self._waiting.append(commit)
             self._advance()

@@ -15,7 +15,7 @@ from ..uapi.constants import CAPABILITIES, EVENT_FLIP_COMPLETE
 from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_get_cap
 from .failures import describe, describe_end
-from .interrupts import guard_against_ctrl_c
+from .interrupts import defer_ctrl_c
 from .loop import current_loop
 from .parse import FLIP_HEADER, parse_events, unpack_flip
 from .subscription import Broadcast
@@ -62,7 +62,6 @@ class Dispatcher:
             stack.callback(self.loop.watch(card.fileno(), self.read))
             self._on_loop = stack.pop_all()
         self._alarms = ExitStack()
-        self._end_ctrl_c_guard = guard_against_ctrl_c(self.loop)
 
     def open_alarm(self, on_ring: Callable[[], None]) -> Alarm:
         """Return an alarm in the display's time, which lasts as long as the device."""
@@ -120,6 +119,7 @@ class Dispatcher:
     def start_thread(self, work: Callable[[], T]) -> Thread[T]:
         """Start what may sleep in the kernel. `settle` waits for it."""
         with ExitStack() as stack:
+            stack.callback(defer_ctrl_c(self.loop))
             stack.enter_context(self.card.clock.hold())
             thread = Thread(work)
             self.threads.add(thread)
@@ -172,8 +172,4 @@ class Dispatcher:
         self._closed = True
         await self.settle()
         self._alarms.close()
-        try:
-            # The last close restores the console, which is slow.
-            await Thread(self.card.close).join()
-        finally:
-            self._end_ctrl_c_guard()
+        await Thread(self.card.close).join()  # The last close restores the console, which is slow.

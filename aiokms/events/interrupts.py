@@ -2,8 +2,11 @@
 
 Python raises `KeyboardInterrupt` between any two lines. One that falls between sending a flip and
 noting that it is pending would leave a CRTC busy for good, and the display could not be restored.
-So while a device is open, a Ctrl-C that finds aiokms running is put off to the loop's next turn.
-The app's own code is interrupted at once, as always, and so is anything by a second Ctrl-C.
+So a Ctrl-C that finds us in such work is put off to the loop's next turn. The app's own code is
+interrupted at once, as always, and so is anything by a second Ctrl-C.
+
+The handler that does this is in place only during that work. It stands in for Python's default
+one or trio's, and never for an app's own or that of `asyncio.run` from Python 3.11 on.
 """
 
 from __future__ import annotations
@@ -12,14 +15,18 @@ import signal
 import threading
 from collections.abc import Callable
 from types import CodeType, FrameType
-from typing import Any, TypeVar
-
-from .loop import Loop
+from typing import Any, Protocol, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = __name__.partition(".")[0]
 _interruptible: set[CodeType] = set()
+
+
+class Loop(Protocol):
+    def is_running(self) -> bool: ...
+
+    def call_from_thread(self, callback: Callable[[], None]) -> None: ...
 
 
 def interruptible(function: F) -> F:
@@ -72,24 +79,32 @@ class _Handler:
             signal.raise_signal(signal.SIGINT)
 
 
-def guard_against_ctrl_c(loop: Loop) -> Callable[[], None]:
-    """Begin to guard, and return the function that ends it. An app's own handler is left alone."""
+def ctrl_c_raises() -> bool:
+    """Whether Ctrl-C would raise `KeyboardInterrupt` in this thread, wherever it finds it."""
     handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread():
+    found = handler.replaced if isinstance(handler, _Handler) else handler
+    return found is signal.default_int_handler and _is_main_thread()
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def defer_ctrl_c(loop: Loop) -> Callable[[], None]:
+    """Begin to put Ctrl-C off, and return the function that ends that."""
+    found: Any = signal.getsignal(signal.SIGINT)
+    is_trios = getattr(found, "__module__", "").startswith("trio.")
+    is_standard = found is signal.default_int_handler or is_trios or isinstance(found, _Handler)
+    if not (is_standard and _is_main_thread()):
         return lambda: None
-    if not isinstance(handler, _Handler):
-        is_trios = getattr(handler, "__module__", "").startswith("trio.")
-        if not callable(handler) or not (handler is signal.default_int_handler or is_trios):
-            return lambda: None
-        handler = _Handler(handler)
-        signal.signal(signal.SIGINT, handler)
-    guard = handler
-    guard.loops.append(loop)
+    handler = found if isinstance(found, _Handler) else _Handler(found)
+    handler.loops.append(loop)
+    signal.signal(signal.SIGINT, handler)
 
     def end() -> None:
-        guard.loops.remove(loop)
-        is_installed = signal.getsignal(signal.SIGINT) == guard
-        if is_installed and not guard.loops:
-            signal.signal(signal.SIGINT, guard.replaced)
+        handler.loops.remove(loop)
+        is_in_place = signal.getsignal(signal.SIGINT) == handler
+        if is_in_place and not handler.loops:
+            signal.signal(signal.SIGINT, handler.replaced)
 
     return end

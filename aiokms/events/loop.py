@@ -10,10 +10,15 @@ import sys
 from collections.abc import Awaitable, Callable, Generator
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar
+
+from .interrupts import ctrl_c_raises, defer_ctrl_c
 
 if TYPE_CHECKING:
     import asyncio
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 Run = Callable[[], Awaitable[None]]
 
@@ -43,6 +48,9 @@ class Loop(Protocol):
     def make_waker(self) -> Waker: ...
 
     def is_running(self) -> bool: ...
+
+    def protect(self, function: Callable[P, T]) -> Callable[P, T]:
+        """Return a function that Ctrl-C cannot stop half-way."""
 
     def watch(self, fd: int, callback: Callable[[], None]) -> Callable[[], object]:
         """Call back whenever `fd` is readable. Call the result before closing `fd`."""
@@ -101,8 +109,21 @@ class _Asyncio:
     def enter_block(self) -> Block:
         return _AsyncioBlock()
 
+    def protect(self, function: Callable[P, T]) -> Callable[P, T]:
+        if not ctrl_c_raises():  # From Python 3.11 on, `asyncio.run` makes it a cancellation.
+            return function
+
+        def protected(*args: P.args, **kwargs: P.kwargs) -> T:
+            end = defer_ctrl_c(self)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                end()
+
+        return protected
+
     def watch(self, fd: int, callback: Callable[[], None]) -> Callable[[], object]:
-        self._loop.add_reader(fd, callback)
+        self._loop.add_reader(fd, self.protect(callback))
         return lambda: self._loop.remove_reader(fd)
 
     def spawn(self, run: Run, on_exit: Callable[[], None], shield: bool) -> None:
@@ -170,6 +191,13 @@ class _Trio:
             return self._lowlevel.current_trio_token() is self._token
         except RuntimeError:
             return False
+
+    def protect(self, function: Callable[P, T]) -> Callable[P, T]:
+        def protected(*args: P.args, **kwargs: P.kwargs) -> T:
+            return function(*args, **kwargs)
+
+        marked: Callable[P, T] = self._lowlevel.enable_ki_protection(protected)
+        return marked
 
     def watch(self, fd: int, callback: Callable[[], None]) -> Callable[[], object]:
         scope = self._trio.CancelScope()

@@ -12,6 +12,7 @@ import anyio
 from anyio.lowlevel import checkpoint_if_cancelled
 
 from ..errors import ClosedError
+from .interrupts import defer_ctrl_c
 from .loop import Waker, current_loop
 from .waits import wake
 
@@ -21,13 +22,14 @@ log = logging.getLogger("aiokms")
 
 
 class Work(Generic[T]):
-    """Something in the background that ends by itself."""
+    """Something in the background that ends by itself. With `shield`, Ctrl-C cannot stop it."""
 
-    def __init__(self) -> None:
+    def __init__(self, shield: bool = True) -> None:
+        self._loop = current_loop()
+        self._allow_ctrl_c = defer_ctrl_c(self._loop) if shield else lambda: None
         self.done = False
         self.error: Exception | None = None
         self.on_done: list[Callable[[], object]] = []
-        self._loop = current_loop()
         self._joiners: list[Waker] = []
         self._results: list[T] = []
 
@@ -36,6 +38,7 @@ class Work(Generic[T]):
         for callback in self.on_done:
             callback()
         wake(self._joiners)
+        self._allow_ctrl_c()
 
     async def join(self) -> T:
         """Wait for the result. A cancellation or Ctrl-C takes effect only afterwards."""
@@ -63,7 +66,7 @@ class Task(Work[T]):
     """A task outside every task group. With `shield`, the end of the loop waits for it."""
 
     def __init__(self, run: Callable[[], Awaitable[T]], *, shield: bool = True) -> None:
-        super().__init__()
+        super().__init__(shield)
 
         async def main() -> None:
             try:

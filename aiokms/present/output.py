@@ -54,7 +54,7 @@ _CHECK_NS = 1_000_000_000
 class Output:
     """One display, from `start` until `close`.
 
-    Most frames take the steady path, which is the first lines of `submit` and of `_completed`.
+    Most frames take the steady path, which is the first lines of `_submit` and of `_completed`.
     It is open while `queue.steady` is set, and sends a commit that was packed before.
     """
 
@@ -83,6 +83,8 @@ class Output:
         self._disposals: set[Thread[None]] = set()
         self._commit: KernelCommit | None = None
         self._awaited_vblank: int | None = None
+        self.submit = parts.dispatcher.loop.protect(self._submit)
+        self.submit_layers = parts.dispatcher.loop.protect(self._submit_layers)
 
     @property
     def is_active(self) -> bool:
@@ -193,7 +195,7 @@ class Output:
         if vblanks.last_sequence != clock.sequence or now_ns - clock.time_ns >= clock.period_ns:
             clock.observe(vblanks.last())
 
-    def submit(self, update: Update, buffer: Buffer, options: Options) -> None:
+    def _submit(self, update: Update, buffer: Buffer, options: Options) -> None:
         """Take the frame that was drawn into `buffer`. If this raises, the frame is still open."""
         queue = self.queue
         if queue.steady and options is PLAIN and (plain := self.scanout.plain_flips.get(buffer)):
@@ -215,7 +217,7 @@ class Output:
         self._advance()
         self.notify()
 
-    def submit_layers(self) -> Update:
+    def _submit_layers(self) -> Update:
         update = self.queue.submit_layers(self._take_layers(), self._now_ns())
         self._advance()
         return update

@@ -41,7 +41,8 @@ async def outcomes_after(device, end):
     """What each kind of wait raises when `end` comes while all are asleep."""
 
     async def finish():
-        await until(lambda: len(parts_of(device).dispatcher.waits.sleepers) >= len(waits))
+        sleepers = parts_of(device).dispatcher.waits.sleepers  # All but `run` are among them.
+        await until(lambda: len(sleepers) >= len(waits) - 1)
         await end()
 
     async with AsyncExitStack() as stack:

@@ -13,9 +13,9 @@ import pytest
 
 import aiokms
 from aiokms import Presenter
-from aiokms.present import stats
 from tests.support.cables import count_fds, pausing
 from tests.support.pictures import RED, show
+from tests.support.presenter import shorten_history
 from tests.support.refresh import SMALL
 
 pytestmark = [pytest.mark.anyio, pytest.mark.soak]
@@ -27,12 +27,6 @@ PR_SET_THP_DISABLE = 41
 SLACK = {"Python objects": 100, "resident KiB": 4096}
 # What a kernel says when the host has been slow to run it.
 SLOW_HOST = re.compile("vblank timer overrun|hrtimer: |clocksource|TSC|hogged CPU|sched: ")
-
-
-@pytest.fixture(autouse=True)
-def _short_history(monkeypatch):
-    """So that a short warm-up fills it."""
-    monkeypatch.setattr(stats, "_RECENT", HISTORY)
 
 
 @pytest.fixture(autouse=True)
@@ -113,7 +107,13 @@ def stays_flat(kms_device, capsys, caplog):
 
 
 def frames_of(presenter):
-    return lambda count: presenter.run(lambda frame: frame.fill(RED, (0, 0, 8, 8)), frames=count)
+    async def present(count):
+        before = presenter.stats.frames
+        await presenter.run(lambda frame: frame.fill(RED, (0, 0, 8, 8)), frames=count)
+        assert presenter.stats.frames == before + count
+
+    shorten_history(presenter, HISTORY)
+    return present
 
 
 @pytest.mark.kms_virtual("64x48@60", history=HISTORY)
@@ -142,6 +142,7 @@ async def test_troubles_on_the_virtual_card(kms_device, kms_card, stays_flat):
             await show(presenter)
 
     async with Presenter(kms_device) as presenter:
+        shorten_history(presenter, HISTORY)
         # Counters outgrow Python's shared integers for some hundreds of rounds.
         warm_up, count = (400, 2000) if FULL else (20, 10)
         await stays_flat("rounds of trouble", troubles, warm_up, count, kms_card)

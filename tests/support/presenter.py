@@ -1,5 +1,7 @@
 """The few looks inside a presenter that tests need."""
 
+from collections import deque
+
 from aiokms.present.state import State
 from aiokms.present.swapchain import framebuffer_of
 
@@ -23,3 +25,8 @@ def buffers_in_use(presenter):
 def is_settled(presenter):
     """Whether no probe, modeset or pause is under way."""
     return presenter._output._machine.state is State.ACTIVE
+
+
+def shorten_history(presenter, frames):
+    """So that a short warm-up fills the statistics."""
+    presenter._output.queue.log._recent = deque(maxlen=frames)
