@@ -142,7 +142,7 @@ class Dispatcher:
             self._watch_for_loss()
 
     def check_for_loss(self) -> None:
-        if end := self.find_end():
+        if self.waits.error is None and (end := self.find_end()):
             self.end(end)
 
     def find_end(self) -> Exception | None:
@@ -151,6 +151,8 @@ class Dispatcher:
         except OSError as error:
             if error.errno in _GONE:
                 return describe_end(error, self.card.path)
+        if not self.card.is_present():  # A card that configfs has removed still answers.
+            return describe_end(OSError(errno.ENODEV, "gone"), self.card.path)
         return None
 
     def end(self, error: Exception) -> None:

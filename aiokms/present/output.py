@@ -300,6 +300,9 @@ class Output:
     def _failed(self, error: Exception) -> None:
         """The update that was due could not be sent, or did not complete."""
         queue = self.queue
+        self._dispatcher.check_for_loss()
+        if self.error is not None:
+            return
         verdict = blame(error, queue.refuse(error).retried)
         if verdict is Blame.MASTER:
             queue.refuse(None)
@@ -411,6 +414,8 @@ class Output:
     async def _probe(self) -> Event:
         parts, before, chooser = self._parts, self.config, self._chooser
         chooser.forget_choice()
+        self._dispatcher.check_for_loss()
+        self.check()
         if not parts.file.list_objects().crtc_ids:
             raise DeviceLostError(errno.ENODEV, f"the lease of {parts.file.path} was revoked")
         self._claim_master()

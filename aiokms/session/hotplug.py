@@ -123,7 +123,9 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
 
     async def _rescan(self) -> None:
         try:
-            if self._watching is not None:
+            # Probing a connector of a card that was removed can crash the kernel.
+            self._dispatcher.check_for_loss()
+            if self._watching is not None and self._dispatcher.waits.error is None:
                 await self.scan()
         except Exception as error:
             if not self._failing and self._dispatcher.waits.error is None:

@@ -74,6 +74,9 @@ class Card(Protocol):
     def mmap(self, offset: int, size: int) -> mmap.mmap:
         """Map a dumb buffer, at the offset that `MODE_MAP_DUMB` gave."""
 
+    def is_present(self) -> bool:
+        """Whether the card still exists. Not every driver fails its ioctls once it is gone."""
+
     def open_hotplug(self) -> HotplugSource | None:
         """Return `None` where no notices can arrive, so that the caller must poll."""
 

@@ -22,6 +22,9 @@ class KernelCard:
         # The flag is shared with whoever lent us the file, so `close` puts it back.
         self._was_blocking = os.get_blocking(fd)
         os.set_blocking(fd, False)
+        device = os.fstat(fd).st_rdev
+        in_sysfs = f"/sys/dev/char/{os.major(device)}:{os.minor(device)}"
+        self._in_sysfs = in_sysfs if os.path.lexists(in_sysfs) else None
         # These two run every frame, and partials spare them a Python call.
         self.ioctl = partial(fcntl.ioctl, fd)
         self.read = partial(os.read, fd)
@@ -31,6 +34,10 @@ class KernelCard:
 
     def mmap(self, offset: int, size: int) -> mmap.mmap:
         return mmap.mmap(self._fd, size, offset=offset)
+
+    def is_present(self) -> bool:
+        # Its number goes to no other card for as long as we have it open.
+        return self._in_sysfs is None or os.path.lexists(self._in_sysfs)
 
     def open_hotplug(self) -> HotplugSource | None:
         from .uevent import open_uevents  # `socket` is slow to import

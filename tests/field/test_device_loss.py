@@ -169,3 +169,12 @@ async def test_a_lone_subscriber_hears_of_an_unbind_within_a_second(unbind, kms_
     async with kms_device.events() as events:
         heard, pulled = await gather(listen, pull)
     assert heard - pulled < 1
+
+
+@pytest.mark.parametrize("drawing", [True, False])
+async def test_a_card_that_goes_without_enodev_is_lost_too(kms_device, kms_card, drawing):
+    async with Presenter(kms_device, mode=SMALL) as presenter, presenter.pauses() as pauses:
+        await (await anext(presenter)).present()
+        kms_card.lose(enodev=False)
+        with anyio.fail_after(PATIENCE), pytest.raises(aiokms.DeviceLostError):
+            await (presenter.run(lambda _: None) if drawing else anext(pauses))

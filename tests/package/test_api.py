@@ -1,8 +1,10 @@
 """Programs written against a release keep working. A change to `api.txt` shows what they see.
 
-After adding to the API, renew it with `python tests/package/test_api.py`. No line may go.
+After adding to the API, renew it with `python tests/package/test_api.py`. At each release, copy it
+to `api-VERSION.txt`, which then never changes.
 """
 
+import ast
 import enum
 import inspect
 import pkgutil
@@ -91,8 +93,59 @@ def public_api():
 
 def test_names_and_signatures_are_those_pinned():
     pinned, found = set(PINNED.read_text().splitlines()), set(public_api())
-    assert sorted(pinned - found) == [], "these are gone, which breaks programs"
+    assert sorted(pinned - found) == [], "these are gone or changed: renew api.txt"
     assert sorted(found - pinned) == [], "these are new: pin them, if they are to stay for good"
+
+
+def parse(line):
+    """Return a line's name, its parameters by kind as (name, default), and the rest."""
+    name, call, rest = re.fullmatch(r"([\w.]+)(\(.*\))?(.*)", line).groups()
+    found = ast.parse(f"def f{call or '()'}: pass").body[0].args
+    defaults = [None] * (len(found.args) - len(found.defaults)) + found.defaults
+
+    def pairs(names, values):
+        return [(n.arg, v and ast.unparse(v)) for n, v in zip(names, values, strict=True)]
+
+    variadic = found.vararg is not None, found.kwarg is not None
+    return (
+        name,
+        pairs(found.args, defaults),
+        pairs(found.kwonlyargs, found.kw_defaults),
+        variadic,
+        rest,
+    )
+
+
+def accepts_every_call(new, old):
+    _, positional, keywords, variadic, rest = parse(new)
+    _, old_positional, old_keywords, old_variadic, old_rest = parse(old)
+    added = {*positional[len(old_positional) :], *keywords} - set(old_keywords)
+    return (
+        positional[: len(old_positional)] == old_positional
+        and set(old_keywords) <= {*positional, *keywords}
+        and all(default is not None for _, default in added)
+        and (variadic, rest) == (old_variadic, old_rest)
+    )
+
+
+@pytest.mark.parametrize("release", sorted(PINNED.parent.glob("api-*.txt")), ids=lambda p: p.stem)
+def test_every_call_of_a_release_is_still_valid(release):
+    now = {parse(line)[0]: line for line in public_api()}
+    broken = [
+        line
+        for line in release.read_text().splitlines()
+        if not (found := now.get(parse(line)[0])) or not accepts_every_call(found, line)
+    ]
+    assert broken == []
+
+
+@pytest.mark.parametrize(
+    "new",
+    ["f(b, a=1, *, c=2)", "f(a, *, c=2)", "f(a, b=1)", "f(a, b=1, *, c=2, d)", "f(a, b=0, *, c=2)"],
+)
+def test_a_changed_signature_is_noticed(new):
+    assert accepts_every_call("f(a, b=1, e=0, *, d=3, c=2)", "f(a, b=1, *, c=2)")
+    assert not accepts_every_call(new, "f(a, b=1, *, c=2)")
 
 
 @pytest.mark.parametrize("package", PACKAGES)
