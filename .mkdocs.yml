@@ -21,6 +21,7 @@ nav:
   - Testing:
       - testing.md
       - virtual-card.md
+      - dumps.md
       - vm.md
   - Reference:
       - api/presenting.md

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .kms.explain import Explanation
     from .kms.fence import Fence
     from .kms.framebuffer import Framebuffer
+    from .kms.hdr import HdrMetadata, HdrSupport
     from .kms.ids import BlobId, ConnectorId, CrtcId, EncoderId, FramebufferId, PlaneId
     from .kms.layout import FramebufferInfo
     from .kms.lease import Lease
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from .kms.request import AtomicRequest
     from .opener.discovery import DeviceInfo, list_devices
     from .opener.opening import open_device
-    from .pixels import Format
+    from .pixels import Format, YuvImage
     from .present.frame import Frame
     from .present.layer import Layer
     from .present.mailbox import Mailbox
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
     from .session.console import Console
     from .session.device import Device
     from .session.hotplug import HotplugEvent
-    from .virtual import VirtualCard, VirtualDisplay
+    from .virtual import VirtualCard, VirtualDisplay, VirtualPlane
 else:
     from ._lazy import export_lazily
 
@@ -72,9 +73,10 @@ else:
             ".kms.plane": "Plane",
             ".kms.properties": "Property",
             ".kms.request": "AtomicRequest",
+            ".kms.hdr": "HdrSupport HdrMetadata",
             ".opener.discovery": "DeviceInfo list_devices",
             ".opener.opening": "open_device",
-            ".pixels": "Format",
+            ".pixels": "Format YuvImage",
             ".present.frame": "Frame",
             ".present.layer": "Layer",
             ".present.mailbox": "Mailbox",
@@ -84,7 +86,7 @@ else:
             ".session.console": "Console",
             ".session.device": "Device",
             ".session.hotplug": "HotplugEvent",
-            ".virtual": "VirtualCard VirtualDisplay",
+            ".virtual": "VirtualCard VirtualDisplay VirtualPlane",
         },
     )
 
@@ -117,6 +119,8 @@ __all__ = [
     "Framebuffer",
     "FramebufferId",
     "FramebufferInfo",
+    "HdrMetadata",
+    "HdrSupport",
     "HotplugEvent",
     "InvalidArgumentError",
     "IoctlError",
@@ -142,6 +146,8 @@ __all__ = [
     "VblankEvent",
     "VirtualCard",
     "VirtualDisplay",
+    "VirtualPlane",
+    "YuvImage",
     "list_devices",
     "open_device",
 ]

@@ -83,7 +83,7 @@ class Dispatcher:
             if error.errno in _GONE and (end := self.find_end()):
                 self.loop.call_from_thread(lambda: self.end(end))
                 raise describe_end(error, self.card.path) from None
-            raise describe(error, request, subject) from None
+            raise describe(error, request, subject, self.card.path) from None
 
     def read(self, size: int = _SHORT_READ) -> None:
         """Hand out the events that have come. Never blocks."""

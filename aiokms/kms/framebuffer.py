@@ -106,9 +106,21 @@ class Framebuffer(Resource):
         """As `Frame.fill`."""
         surface_of(self).fill(color, rect)
 
-    def blit(self, image: Image, at: Sequence[int] = (0, 0), *, order: str | None = None) -> None:
+    def blit(
+        self,
+        image: Image,
+        at: Sequence[int] = (0, 0),
+        *,
+        order: str | None = None,
+        size: Sequence[int] | None = None,
+        source: Sequence[int] | None = None,
+        blend: bool = False,
+        alpha: float = 1.0,
+    ) -> None:
         """As `Frame.blit`."""
-        surface_of(self).blit(image, at, order=order)
+        surface_of(self).blit(
+            image, at, order=order, size=size, source=source, blend=blend, alpha=alpha
+        )
 
     async def mark_dirty(self, rects: Iterable[Sequence[int]] | None = None) -> None:
         """Tell the driver that parts of it, or all, were drawn while it was on screen.

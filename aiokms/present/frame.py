@@ -105,12 +105,30 @@ class Frame:
         """Set all pixels, or those in (x, y, width, height), to (r, g, b) or (r, g, b, a)."""
         self._canvas().fill(color, rect)
 
-    def blit(self, image: Image, at: Sequence[int] = (0, 0), *, order: str | None = None) -> None:
-        """Copy a `uint8` array or a Pillow image to (x, y). It clips and converts; no blending.
+    def blit(
+        self,
+        image: Image,
+        at: Sequence[int] = (0, 0),
+        *,
+        order: str | None = None,
+        size: Sequence[int] | None = None,
+        source: Sequence[int] | None = None,
+        blend: bool = False,
+        alpha: float = 1.0,
+    ) -> None:
+        """Draw an image with its top left corner at (x, y). What falls outside is clipped.
 
-        An array is RGB, RGBA or grey by its shape, unless `order` says "BGR" or "BGRA".
+        Args:
+            image: A `uint8` array, a Pillow image, a `YuvImage` or one of PyAV's video frames.
+            order: An array is RGB, RGBA or grey by its shape, unless this says "BGR" or "BGRA".
+            size: The (width, height) to scale it to.
+            source: The (x, y, width, height) of the part of the image to draw.
+            blend: Lay the image over the frame by its own alpha, which is straight.
+            alpha: Fade the image, from 0 (unseen) to 1.
         """
-        self._canvas().blit(image, at, order=order)
+        self._canvas().blit(
+            image, at, order=order, size=size, source=source, blend=blend, alpha=alpha
+        )
 
     async def present(
         self,

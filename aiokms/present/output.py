@@ -100,10 +100,7 @@ class Output:
     async def start(self) -> None:
         """Take the display, or raise. Either way, `close` must follow."""
         parts = self._parts
-        if not parts.master.claim():
-            why = "master was dropped, by a VT switch or by drop_master()"
-            why = why if parts.master.suspended else NOT_MASTER
-            raise NotMasterError(errno.EACCES, f"cannot present on {parts.file.path}: {why}")
+        await parts.master.require(f"present on {parts.file.path}")
         self._chooser.resolve_connector(parts.objects.find_connector)
         await parts.hotplug.add(self._on_hotplug)
         await parts.changes.add(self._on_change)

@@ -18,6 +18,7 @@ from ..errors import ClosedError, InvalidArgumentError, not_found
 from ..events.interrupts import interruptible
 from ..events.subscription import Subscription
 from ..events.tasks import Once, enter, uninterrupted
+from ..events.types import FlipEvent
 from ..kms.checks import instance, integer
 from ..kms.mode import Mode
 from ..kms.objects import Connector, Crtc
@@ -290,6 +291,15 @@ class Presenter:
         self._output.planner.check([*stack.states(), state])
         stack.put(state)
         return Layer(self._parts.file, stack, state)
+
+    async def update(self) -> FlipEvent:
+        """Show the layers' changes with no new frame, and return once they are on screen.
+
+        Calls within one refresh share one commit, and so does a frame that another task presents.
+        Raises as `Frame.present`.
+        """
+        self._check_open()
+        return await flip_of(self._parts, self._output, self._output.submit_layers())
 
     async def screenshot(self) -> NDArray[np.uint8]:
         """Return what is on screen, layers included, as a (height, width, 3) RGB array.

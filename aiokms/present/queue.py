@@ -178,6 +178,8 @@ class FrameQueue:
             update.due_ns = due_ns = schedule.due_ns(update, self.last_frame)
             tearing &= update.layers is self.current.layers and update.options.fence is None
             held = None if due_ns is None else schedule.wait_before(due_ns, now_ns, tearing)
+            if held is None and not (tearing or self.layer_update or update.merged):
+                held = schedule.wait_for_layers(update, now_ns, self.current)
             if held is None:
                 if update.merged is None:
                     update.merged, self.layer_update = self.layer_update, None
@@ -231,6 +233,7 @@ class FrameQueue:
             is_quiet
             and self._pacing == Pacing()
             and update is self.last_frame
+            and update.merged is None
             and isinstance(update.picture, Buffer)
             and update.swap_interval == clock.flip_latency == 1
             and not (self.queued or self.layer_update or self.failures or self.unshown)

@@ -88,6 +88,19 @@ class Schedule:
         # Go half the way and look again, since the period is not exact and counters can stop.
         return Wait(sequence=clock.sequence + max(to_go // 2, 1)) if to_go > 0 else None
 
+    def wait_for_layers(self, frame: Update, now_ns: int, current: Update) -> Wait | None:
+        """Give a task that has just seen its layers arrive a moment to send the next change.
+
+        Otherwise a cursor beside an animation would move on every second refresh only.
+        """
+        if current.flip is None or frame.submit_ns is None or self.clock.variable:
+            return None
+        flip_ns = current.flip.timestamp_ns
+        overtook_it = current.index is None and frame.submit_ns < flip_ns
+        until_ns = self.clock.after(flip_ns, 0.25)
+        is_moving = current.merged is not None or overtook_it
+        return Wait(time_ns=until_ns) if is_moving and now_ns < until_ns else None
+
     def time_to_send_layers(
         self, update: Update, now_ns: int, previous: Update | None, drawing: Update | None
     ) -> int:

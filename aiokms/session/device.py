@@ -189,7 +189,7 @@ class Device:
         Raises `NotFoundError` for a name that this card cannot come to have.
         """
         if name is None:
-            return await self._parts.hotplug.wait_for(lambda _: True)
+            return await self._parts.hotplug.wait_for(lambda _: True, any_kind=False)
         wanted = instance(name, str, "name").strip().casefold()
         if not wanted.startswith("dp-"):  # Only DisplayPort hubs add connectors.
             self._objects.find_connector(name)

@@ -47,15 +47,17 @@ def unless_gone() -> Iterator[None]:
             raise
 
 
-def best_connector(displays: Mapping[Connector, Display]) -> Connector | None:
-    """The first with a display. One that cannot tell counts only if none other has one."""
-    ranks = {}
+def best_connector(displays: Mapping[Connector, Display], any_kind: bool) -> Connector | None:
+    """The first with a display. One that cannot tell counts only if none other has one.
+
+    A headset or a touch bar counts only with `any_kind`.
+    """
+    fitting = []
     for connector, display in displays.items():
-        if display.usable:
-            with unless_gone():
-                is_headset = bool(value_of(connector, "non-desktop"))
-                ranks[connector] = display.status != "connected", is_headset
-    return min(ranks, key=ranks.__getitem__, default=None)
+        with unless_gone():
+            if display.usable and (any_kind or not value_of(connector, "non-desktop")):
+                fitting.append(connector)
+    return min(fitting, key=lambda each: displays[each].status != "connected", default=None)
 
 
 class HotplugWatcher(Broadcast[HotplugEvent]):
@@ -175,12 +177,14 @@ class HotplugWatcher(Broadcast[HotplugEvent]):
             elif before[connector] != after[connector]:
                 self.publish(HotplugEvent(connector, "changed", after[connector].status))
 
-    async def wait_for(self, wanted: Wanted) -> Connector:
+    async def wait_for(self, wanted: Wanted, *, any_kind: bool = True) -> Connector:
         """Return the best of the wanted connectors, as soon as one has a display."""
         async with Subscription[HotplugEvent](self._dispatcher.waits, self) as changes:
             await uninterrupted(partial(self.scan, wanted))
             while True:
                 known = {c: display for c, display in self.displays.items() if wanted(c)}
-                if found := await self._dispatcher.in_thread(partial(best_connector, known)):
+                if found := await self._dispatcher.in_thread(
+                    partial(best_connector, known, any_kind)
+                ):
                     return found
                 await anext(changes)

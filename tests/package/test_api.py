@@ -131,9 +131,12 @@ def accepts_every_call(new, old):
 @pytest.mark.parametrize("release", sorted(PINNED.parent.glob("api-*.txt")), ids=lambda p: p.stem)
 def test_every_call_of_a_release_is_still_valid(release):
     now = {parse(line)[0]: line for line in public_api()}
+    # This default now depends on `arch`, and is the same for every call that was valid.
+    assert aiokms.testing.vm.Machine().drivers == ("vkms",)
+    released = release.read_text().replace("drivers=('vkms',)", "drivers=None")
     broken = [
         line
-        for line in release.read_text().splitlines()
+        for line in released.splitlines()
         if not (found := now.get(parse(line)[0])) or not accepts_every_call(found, line)
     ]
     assert broken == []

@@ -1,0 +1,84 @@
+"""Layers that change with no new frame."""
+
+from functools import partial
+
+import pytest
+
+import aiokms
+from tests.support.pictures import BLUE, GREEN, RED, plain, show
+from tests.support.refresh import SMALL, gather, steps
+
+pytestmark = pytest.mark.anyio
+
+
+async def test_layers_change_with_no_frame_and_no_swap(presenter):
+    layer = presenter.add_layer()
+    layer.show(plain(32, 32, RED))
+    await show(presenter, BLUE)
+    shown, layer.position = presenter.crtc.framebuffer_id, (100, 0)
+    flip = await presenter.update()
+    assert (await presenter.screenshot())[0, 99:101].tolist() == [list(BLUE), list(RED)]
+    assert (presenter.crtc.framebuffer_id, presenter.stats.frames, flip.missed) == (shown, 1, 0)
+
+
+async def test_layers_can_come_before_any_frame(presenter):
+    presenter.add_layer().show(plain(32, 32, GREEN))
+    await presenter.update()
+    assert (await presenter.screenshot())[0, 31:33].tolist() == [list(GREEN), [0, 0, 0]]
+
+
+@pytest.mark.kms_virtual
+async def test_calls_within_a_refresh_share_a_commit(presenter, kms_card):
+    await show(presenter)
+    before = len(kms_card.flips)
+    flips = await gather(*[presenter.update] * 5)
+    assert (len(set(flips)), len(kms_card.flips) - before) == (1, 1)
+
+
+@pytest.mark.timing
+@pytest.mark.parametrize(
+    "options", [{}, {"buffers": 3}, {"pacing": "low-latency"}, {"every": 3}, {"fps": 24}], ids=str
+)
+async def test_a_busy_mouse_costs_an_animation_no_frame(kms_device, options):
+    async def move():
+        while presenter.stats.frames < 20:
+            cursor.position = (len(moves), 0)
+            moves.append(await presenter.update())
+
+    moves = []
+    async with aiokms.Presenter(kms_device, mode=SMALL, **options) as presenter:
+        cursor = presenter.add_layer("cursor")
+        cursor.show(plain(32, 32, RED))
+        await show(presenter)
+        animate = partial(presenter.run, lambda frame: None, frames=20)
+        assert await gather(move, animate) == [None, None]
+    assert presenter.stats.missed == 0
+    assert set(steps(moves[2:])) == {1}
+
+
+@pytest.mark.kms_virtual("64x48@60")
+async def test_a_frame_that_is_held_open_does_not_stop_the_layers(presenter_at_64, kms_card):
+    layer = presenter_at_64.add_layer()
+    frame = await anext(presenter_at_64)
+    frame.fill(BLUE)
+    layer.show(plain(8, 8, RED))
+    await presenter_at_64.update()
+    assert kms_card.screen()[0, 7:9].tolist() == [list(RED), [0, 0, 0]]
+
+
+@pytest.mark.kms_virtual("64x48@60")
+async def test_a_timed_frame_does_not_bring_older_layers_back(presenter_at_64, kms_card):
+    presenter, layer = presenter_at_64, presenter_at_64.add_layer()
+    layer.show(plain(8, 8, RED))
+    due = (await show(presenter)).sequence + 30
+    later = (await anext(presenter)).submit(sequence=due)
+    layer.position = (20, 0)
+    assert (await presenter.update()).sequence < due - 20
+    assert (await later).sequence == due
+    assert kms_card.screen()[0, 19:21].tolist() == [[0, 0, 0], list(RED)]
+
+
+@pytest.fixture
+async def presenter_at_64(kms_device):
+    async with aiokms.Presenter(kms_device) as made:
+        yield made
