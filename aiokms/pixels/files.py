@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import struct
 import zlib
@@ -40,18 +41,21 @@ def write_png(path: str | os.PathLike[str], rgb: Image) -> None:
 def read_image(path: str | os.PathLike[str]) -> Array:
     """Load an image file as a (height, width, 3) uint8 RGB array. Alpha is dropped.
 
+    HEIC needs the `heic` extra. A JPEG that Pillow finds too large comes at half its size.
     Raises UnsupportedError without Pillow, OSError if the file cannot be opened, and
     InvalidArgumentError if it holds no readable image.
     """
     try:
         from PIL import Image as pillow
+
+        from aiokms.pixels.opening import open_picture
     except ImportError as error:
         raise missing_extra("images", "Pillow", "reading an image file") from error
     with open(path, "rb") as file:
         try:
-            image = pillow.open(file)
+            image = open_picture(file if file.seekable() else io.BytesIO(file.read()))
             image.load()
-        except (OSError, ValueError, SyntaxError, pillow.DecompressionBombError) as error:
+        except (OSError, ValueError, SyntaxError, EOFError, pillow.DecompressionBombError) as error:
             raise InvalidArgumentError(f"{path} is not a readable image: {error}") from error
         surface = Surface.allocate("BGR888", *image.size)  # R, G, B in memory
         surface.blit(image)

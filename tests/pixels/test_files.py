@@ -1,3 +1,4 @@
+import io
 import sys
 
 import numpy as np
@@ -66,3 +67,52 @@ def test_reading_without_pillow_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "PIL", None)
     with pytest.raises(UnsupportedError, match=r"aiokms\[images\]"):
         read_image("picture.png")
+
+
+def jpeg(**options):
+    Image.fromarray(noise(64, 48, 3)).save(file := io.BytesIO(), "JPEG", **options)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("progressive", [False, True])
+def test_a_jpeg_may_lack_its_end_marker_and_no_more(tmp_path, progressive):
+    data, path = jpeg(progressive=progressive), tmp_path / "photo.jpg"
+    path.write_bytes(data)
+    whole = read_image(path)
+    for lacking in 1, 2:
+        path.write_bytes(data[:-lacking])
+        np.testing.assert_array_equal(read_image(path), whole)
+    for lacking in 20, len(data) // 3, len(data) - 100:
+        path.write_bytes(data[:-lacking])
+        with pytest.raises(InvalidArgumentError, match="not a readable image"):
+            read_image(path)
+
+
+def test_a_jpeg_that_is_too_large_for_pillow_comes_at_half_its_size(tmp_path, monkeypatch):
+    Image.new("L", (16320, 64), 128).save(path := tmp_path / "wide.jpg")
+    assert read_image(path).shape == (64, 16320, 3)
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 16320 * 16)
+    assert read_image(path).shape == (32, 8160, 3)
+
+
+def test_heic(tmp_path):
+    heif = pytest.importorskip("pillow_heif")
+    heif.from_pillow(Image.new("RGB", (64, 32), (200, 40, 10))).save(path := tmp_path / "a.heic")
+    np.testing.assert_allclose(read_image(path), np.full((32, 64, 3), (200, 40, 10)), atol=4)
+
+
+@pytest.mark.parametrize(
+    ("data", "cure"),
+    [
+        (b"\0\0\0\x18ftypheic".ljust(64, b"\0"), r"HEIC.*aiokms\[heic\]"),
+        (b'<?xml version="1.0"?>\n<svg width="9"/>', "SVG.*rsvg-convert"),
+    ],
+)
+def test_a_kind_that_cannot_be_read_names_the_cure(tmp_path, monkeypatch, data, cure):
+    for plugin in "pillow_heif", "pi_heif":
+        monkeypatch.setitem(sys.modules, plugin, None)
+    Image.init()
+    monkeypatch.setattr(Image, "ID", [each for each in Image.ID if each != "HEIF"])
+    (path := tmp_path / "picture").write_bytes(data)
+    with pytest.raises(InvalidArgumentError, match=cure):
+        read_image(path)

@@ -23,7 +23,7 @@ _HTML_BREAK = re.compile(r"<br ?/?>|</p>", re.IGNORECASE)
 _HTML_TAG = re.compile(r"</?(?:a|p|pre|code|span|div)\b[^<>]{0,200}>", re.IGNORECASE)
 # A mail's quotation marks, and a log's times.
 _MARGIN = re.compile(r"^(?: ?>)+|^\[[\d .:-]{5,30}\]|^\d{4}-\d\d-\d\dT[\d:.]+Z", re.MULTILINE)
-_TYPOGRAPHY = {"\xa0": " ", "\u201c": '"', "\u201d": '"', "\ufeff": ""}
+_TYPOGRAPHY = {"\xa0": " ", "\u201c": '"', "\u201d": '"', "\ufeff": "", "\0": ""}
 _TELL_TOO_LITTLE = {
     "the output of kmsprint": r"(?:Connector|Crtc|Plane) \d+ \(\d+\)",
     "the kernel's state from debugfs": r"(?:plane|crtc|connector)\[\d+\]:|\[(?:CRTC|CONNECTOR):\d",
