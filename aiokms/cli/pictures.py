@@ -14,6 +14,7 @@ import numpy as np
 from PIL import Image, ImageSequence, UnidentifiedImageError
 
 from aiokms.errors import InvalidArgumentError, KmsError
+from aiokms.pixels.opening import UnreadableKindError, open_picture
 from aiokms.pixels.source import Array
 
 _MOST_PIXELS = 128_000_000
@@ -32,6 +33,10 @@ _UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
+
+
+class NoPictureError(InvalidArgumentError):
+    """The file is something else, rather than a picture that cannot be shown."""
 
 
 class Still(NamedTuple):
@@ -69,7 +74,7 @@ class Picture:
                 if len(self._piped) > _MOST_PIPED_BYTES:
                     raise self._error(f"it is over {_MOST_PIPED_BYTES >> 20} MiB long")
             if not (status.st_size or self._piped):
-                raise self._error("it is empty")
+                raise self._error("it is empty", NoPictureError)
             if next(self.stills(1)).duration_ns is not None:
                 for frame, _ in self._frames(1):
                     frame.load()
@@ -87,11 +92,10 @@ class Picture:
     def _frames(self, side: int) -> Iterator[tuple[Image.Image, bool]]:
         with (
             open(self._path, "rb") if self._piped is None else io.BytesIO(self._piped) as file,
-            Image.open(file) as image,
+            open_picture(file, 2 * side) as image,
         ):
             self._check_size(image, 1)
             count = getattr(image, "n_frames", 1) if image.format in _ANIMATED else 1
-            image.draft(None, (2 * side, 2 * side))  # A JPEG decodes much faster at a fraction.
             # An animated PNG may begin with a picture for programs that cannot play it.
             first = int(count > 1 and bool(image.info.get("default_image")))
             frames = ImageSequence.Iterator(image) if count > 1 else [image]
@@ -110,13 +114,17 @@ class Picture:
         limits = f"{_MOST_PIXELS // 10**6} megapixels, and {_LONGEST_SIDE} along a side"
         return self._error(f"{reason}; the limits are {limits}")
 
-    def _error(self, reason: str) -> InvalidArgumentError:
-        return InvalidArgumentError(f"cannot show {self._path!r}: {reason}")
+    def _error(
+        self, reason: str, kind: type[InvalidArgumentError] = InvalidArgumentError
+    ) -> InvalidArgumentError:
+        return kind(f"cannot show {self._path!r}: {reason}")
 
     @contextmanager
     def _blaming_the_file(self) -> Iterator[None]:
         try:
             yield
+        except UnreadableKindError as error:
+            raise self._error(str(error)) from None
         except KmsError:
             raise
         except Image.DecompressionBombError:
@@ -124,7 +132,8 @@ class Picture:
         except MemoryError:
             raise self._error("it is too large for this machine's memory") from None
         except UnidentifiedImageError:
-            raise self._error("it is no picture, or of a kind that Pillow cannot read") from None
+            reason = "it is no picture, or of a kind that Pillow cannot read"
+            raise self._error(reason, NoPictureError) from None
         except Exception as error:  # A decoder that meets garbage can raise anything.
             reason = getattr(error, "strerror", None) or f"it is damaged ({error})"
             raise self._error(reason) from error

@@ -8,7 +8,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("images", nargs="+", metavar="IMAGE", help="a picture or an animation")
+    add("images", nargs="+", metavar="IMAGE", help="a picture, an animation, or a folder of them")
     add(
         "--seconds",
         type=options.seconds,
@@ -47,17 +47,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     try:
-        from .pictures import Picture
+        from .slides import files_in, slides
     except ImportError as error:
         raise missing_extra("images", "Pillow", "showing pictures") from error
     options.check_writable(args.screenshot)
-    if args.screenshot and os.path.realpath(args.screenshot) in map(os.path.realpath, args.images):
+    files = (file for path in args.images for file in files_in(path))
+    if args.screenshot and os.path.realpath(args.screenshot) in map(os.path.realpath, files):
         raise InvalidArgumentError(f"the screenshot would replace the picture {args.screenshot!r}")
     with warnings.catch_warnings():
         # Its warnings are of flaws that it gets over, or of sizes that have their own check.
         warnings.filterwarnings("ignore", module="PIL")
         with _stderr_muted():
-            pictures = [Picture(path) for path in args.images]
+            pictures = itertools.chain(*map(slides, args.images))
         return run_interruptibly(partial(_show, pictures, args))
 
 
@@ -76,7 +77,7 @@ def _stderr_muted() -> Iterator[None]:
 
 
 async def _show(
-    pictures: Sequence[Picture], args: argparse.Namespace, interruptible: anyio.CancelScope
+    pictures: Iterator[Picture], args: argparse.Namespace, interruptible: anyio.CancelScope
 ) -> None:
     screenshot = None
     async with (
@@ -99,9 +100,10 @@ class _Projector:
         self._shown: Still | None = None
         self._shown_size = presenter.size
 
-    async def play(self, pictures: Sequence[Picture], each_ns: float, loop: bool) -> None:
+    async def play(self, pictures: Iterator[Picture], each_ns: float, loop: bool) -> None:
         due_ns = 0.0
-        for picture in itertools.cycle(pictures) if loop else pictures:
+        upcoming = itertools.cycle(pictures) if loop else pictures
+        while picture := await run_sync(next, upcoming, None):
             due_ns = await self._play_one(picture, due_ns, each_ns)
         await self._frame_at(due_ns)
 

@@ -12,6 +12,8 @@ _PLAIN_DRAWING = str.maketrans("├└─│█", "|`-|#")
 
 def printable(text: str) -> str:
     """Spell out control codes, line breaks and invisible characters."""
+    if text.isprintable():
+        return text
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 

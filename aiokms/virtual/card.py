@@ -44,9 +44,6 @@ class VirtualCard:
     Wrong arguments raise `InvalidArgumentError`. Any thread may call any method.
     """
 
-    # For a card from a dump: {node path: the card's entry}, with all that no ioctl tells.
-    _dump: dict[str, Any] | None = None
-
     def __init__(self, *displays: VirtualDisplay | str, **options: Any) -> None:
         described = [_as_display(each) for each in displays or [VirtualDisplay()]]
         self._start(build(described, Options.from_keywords(options)))
@@ -63,8 +60,7 @@ class VirtualCard:
         from .dump import load
 
         self = cls.__new__(cls)
-        hardware, self._dump = load(path, card, options)
-        self._start(hardware)
+        self._start(load(path, card, options))
         return self
 
     def _start(self, hardware: Hardware) -> None:

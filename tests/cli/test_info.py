@@ -11,6 +11,7 @@ import pytest
 from aiokms import VirtualDisplay, list_devices
 from aiokms.cli.info.bus import describe_device
 from tests.support.desktop import needs
+from tests.virtual.board import TABLES, TREE
 
 CHANGES_NOTHING = {"VERSION", "GET_CAP", "SET_CLIENT_CAP", "AUTH_MAGIC", "DROP_MASTER", "GEM_CLOSE"}
 ESCAPE = "\x1b]0;owned\x07\x9b2J\r\u202e"
@@ -207,3 +208,24 @@ def test_a_card_that_may_not_be_opened(aiokms):
     finally:
         os.seteuid(0)
     assert "'video' group" in outcome.complaint
+
+
+def test_a_dump_is_read_once_for_all_its_cards(aiokms):
+    """A pipe can be read only once."""
+    reading, writing = os.pipe()
+    os.write(writing, (TREE + TREE.replace("card1", "card2")).encode())
+    os.close(writing)
+    outcome = aiokms(f"info --device virtual:/dev/fd/{reading}")
+    os.close(reading)
+    assert "/dev/dri/card1: board" in outcome.out
+    assert "/dev/dri/card2: board" in outcome.out
+    assert outcome.err.count("made up") == 1
+
+
+@pytest.mark.parametrize("text", [TREE, TABLES], ids=["drm_info", "modetest"])
+def test_text_becomes_json_for_the_same_card(aiokms, text):
+    Path("card.txt").write_text(text)
+    Path("card.json").write_text(aiokms("info --device virtual:card.txt --json").out)
+    from_text = aiokms("info --properties --device virtual:card.txt").out
+    assert aiokms("info --properties --device virtual:card.json").output == from_text
+    assert "HDMI-A-1, connected" in from_text

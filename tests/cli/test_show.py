@@ -1,5 +1,6 @@
 import io
 import os
+import re
 import struct
 import sys
 import threading
@@ -302,8 +303,72 @@ def test_a_bad_file_is_refused_before_the_card_is_opened(aiokms, make_card, cont
     assert not card.ioctls
 
 
-def test_a_folder(aiokms):
-    assert "Is a directory" in aiokms(f"{SHOW} .").complaint
+def test_a_folder_is_a_slide_show_in_natural_order(aiokms, make_card):
+    card = make_card(record_pictures=True)
+    os.makedirs("trip/more.png")
+    os.mkfifo("trip/pipe.png")
+    colors = {"IMG_10.png": BLUE, "img_2.png": RED, "img_2 (1).png": GREEN, ".hidden.png": BLUE}
+    for name, color in colors.items():
+        Image.new("RGB", (4, 3), color).save(f"trip/{name}")
+    others = {"a.txt": b"notes", "empty": b"", "img_1.png": encoded("PNG")[:-500]}
+    for name, content in {**others, "img_3.svg": b"<svg/>"}.items():
+        Path("trip", name).write_bytes(content)
+    outcome = aiokms(f"{SHOW} trip --seconds 0.1")
+    colors, times = zip(*timeline(card), strict=True)
+    assert (outcome.status, colors, times[:2]) == (0, (RED, GREEN, BLUE), (100, 100))
+    damaged, drawing = outcome.err.splitlines()
+    assert re.search(r"img_1\.png.*damaged.*skipped", damaged)
+    assert re.search(r"img_3\.svg.*rsvg-convert.*skipped", drawing)
+    assert "would replace" in aiokms(f"{SHOW} trip --screenshot trip/img_2.png").complaint
+
+
+def test_a_folder_with_nothing_to_show(aiokms, make_card):
+    card = make_card()
+    Path("notes.txt").write_text("notes")
+    assert "there is no picture in '.'" in aiokms(f"{SHOW} .").complaint
+    Path("a.svg").write_text("<svg/>")
+    assert "rsvg-convert" in aiokms(f"{SHOW} .").complaint
+    assert not card.ioctls
+
+
+@pytest.mark.parametrize(
+    ("depth", "row"), [(1, b"\x40"), (2, b"\x70"), (4, b"\x5f"), (8, b"\x55\xff")]
+)
+def test_transparency_in_a_grey_png(shown, depth, row):
+    """The left pixel is a transparent grey, and the right one white. One bit has no grey."""
+    key = {1: 1, 2: 1, 4: 5, 8: 0x55}[depth]
+    Path("a.png").write_bytes(png(2, 1, depth, 0, b"\0" + row, struct.pack(">H", key)))
+    left, right = shown("a.png")[45, [5, 155], 0]
+    assert (left, right) == (0, 0 if depth == 1 else 255)
+
+
+@pytest.mark.skipif(not os.environ.get("AIOKMS_TEST_FILES"), reason="AIOKMS_TEST_FILES is not set")
+def test_a_real_grey_png_with_transparency():
+    path = os.path.join(os.environ["AIOKMS_TEST_FILES"], "tbbn0g04.png")
+    image = next(Picture(path).stills(32)).image
+    assert image.getpixel((0, 0)) == BLACK
+    assert np.asarray(image).max() > 128
+
+
+def test_a_photo_of_200_megapixels_is_decoded_at_a_smaller_scale():
+    Image.new("L", (16320, 12240), 128).save("photo.jpg")
+    image = next(Picture("photo.jpg").stills(1920)).image
+    assert (image.size, image.getpixel((9, 9))) == ((4080, 3060), GREY)
+
+
+def test_a_jpeg_without_its_end_marker(shown):
+    whole = shown("a.jpg", FIELDS)
+    Path("a.jpg").write_bytes(Path("a.jpg").read_bytes()[:-2])
+    np.testing.assert_array_equal(shown("a.jpg"), whole)
+
+
+def test_a_heic_photo_is_turned_upright_once(shown):
+    heif = pytest.importorskip("pillow_heif")
+    image = Image.fromarray(np.rot90(FIELDS))
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    heif.from_pillow(image).save("a.heic", exif=exif.tobytes())
+    np.testing.assert_allclose(corners(shown("a.heic")), corners(FIELDS), atol=8)
 
 
 @pytest.mark.filterwarnings("ignore:::PIL")
@@ -333,6 +398,7 @@ def test_the_screenshot_does_not_replace_a_picture(aiokms):
 @pytest.mark.parametrize("line", [f"{SHOW} a.png", "demo --device virtual --record a.gif"])
 def test_without_pillow_the_extra_is_named(aiokms, monkeypatch, line):
     monkeypatch.delitem(sys.modules, "aiokms.cli.pictures")
+    monkeypatch.delitem(sys.modules, "aiokms.cli.slides", raising=False)
     for name in ("PIL", "PIL.Image"):
         monkeypatch.setitem(sys.modules, name, None)
     assert "aiokms[images]" in aiokms(line).complaint

@@ -5,10 +5,8 @@ from __future__ import annotations
 import argparse
 import asyncio
 import json
-import os
-import tempfile
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 from aiokms.errors import KmsError
@@ -17,7 +15,7 @@ from aiokms.opener.discovery import DeviceInfo, find_device, list_devices
 from aiokms.opener.opening import open_device
 from aiokms.session.device import Device
 from aiokms.virtual import VirtualCard, dump_in_spec
-from aiokms.virtual.dump import cards_in
+from aiokms.virtual.dump import Dump
 
 from .. import options
 from ..terminal import describe, say, write_lines
@@ -97,32 +95,14 @@ async def _read_machine(read: _Reader[T]) -> dict[str, T | DeviceInfo]:
 
 
 async def _read_dump(path: str, wanted: str | None, read: _Reader[T]) -> dict[str, Any]:
-    if wanted is not None:
-        return await _read_rebuilt(VirtualCard.from_dump(path, wanted, strict=False), read)
-    cards = cards_in(path)
+    dump = Dump(path)
+    cards = dump.cards if wanted is None else dict([dump.pick(wanted)])
     found = {node: card.value for node, card in cards.items()}
-    with _readable_again(path, found) as path:
-        # Without any CRTC, the file is no dump, and rebuilding a card will say what is amiss.
-        for node in [node for node, card in cards.items() if card.get("crtcs").value] or cards:
-            found |= await _read_rebuilt(VirtualCard.from_dump(path, node, strict=False), read)
+    # Without any CRTC, the file is no dump, and rebuilding a card will say what is amiss.
+    for node in [node for node, card in cards.items() if card.get("crtcs").value] or cards:
+        async with _looking_at(VirtualCard.from_dump(dump, node, strict=False)) as device:
+            found[node] = read(device, found[node])
     return found
-
-
-async def _read_rebuilt(card: VirtualCard, read: _Reader[T]) -> dict[str, T]:
-    assert card._dump is not None
-    async with _looking_at(card) as device:
-        return {node: read(device, entry) for node, entry in card._dump.items()}
-
-
-@contextmanager
-def _readable_again(path: str, content: object) -> Iterator[str]:
-    """Each card is built from the file anew, and a pipe can be read only once."""
-    if os.path.isfile(path):
-        yield path
-        return
-    with tempfile.NamedTemporaryFile("w", prefix="piped-", suffix=".json") as copy:
-        print(json.dumps(content), file=copy, flush=True)
-        yield copy.name
 
 
 @asynccontextmanager

@@ -19,17 +19,32 @@ _KINDS = {dict: "an object", list: "a list", str: "text", bool: "true or false"}
 class Node:
     """A value in a dump. Each method raises `InvalidArgumentError` if it is of another kind."""
 
-    def __init__(self, value: Any, file: str, place: str = "") -> None:
+    __slots__ = ("_parent", "_step", "file", "value")
+
+    def __init__(
+        self, value: Any, file: str, parent: Node | None = None, step: str | int = ""
+    ) -> None:
         self.value = value
         self.file = file
-        self._place = place
+        self._parent = parent
+        self._step = step
+
+    @property
+    def place(self) -> str:
+        """Such as `.modes[1].clock`."""
+        if self._parent is None:
+            return ""
+        if isinstance(self._step, int):
+            return f"{self._parent.place}[{self._step}]"
+        key = self._step
+        return self._parent.place + (f".{key}" if key.isidentifier() else f"[{json.dumps(key[:60])}]")
 
     @property
     def present(self) -> bool:
         return self.value is not None
 
     def error(self, problem: str) -> InvalidArgumentError:
-        return InvalidArgumentError(f"{self.file}{self._place and ' at '}{self._place}: {problem}")
+        return InvalidArgumentError(f"{self.file}{self.place and ' at '}{self.place}: {problem}")
 
     def _unexpected(self, wanted: str) -> InvalidArgumentError:
         is_container = isinstance(self.value, (dict, list))
@@ -49,21 +64,23 @@ class Node:
 
     def get(self, key: str) -> Node:
         """A member that may be missing or null, as may this object."""
-        step = f".{key}" if key.isidentifier() else f"[{json.dumps(key[:60])}]"
-        value = self._of_kind(dict).get(key) if self.present else None
-        return Node(value, self.file, self._place + step)
+        value = None if self.value is None else self._of_kind(dict).get(key)
+        return Node(value, self.file, self, key)
 
     def __getitem__(self, key: str) -> Node:
-        if key not in self._of_kind(dict):
-            raise self.error(f'"{key}" is missing')
-        return self.get(key)
+        try:
+            return Node(self.value[key], self.file, self, key)
+        except KeyError:
+            raise self.error(f'"{key}" is missing') from None
+        except TypeError:
+            raise self._unexpected(_KINDS[dict]) from None
 
     def members(self, most: int = _MOST_ITEMS) -> list[tuple[str, Node]]:
         return [(key, self.get(key)) for key in self._sized(dict, most)]
 
     def items(self, most: int = _MOST_ITEMS) -> list[Node]:
         values = enumerate(self._sized(list, most))
-        return [Node(value, self.file, f"{self._place}[{index}]") for index, value in values]
+        return [Node(value, self.file, self, index) for index, value in values]
 
     def number(self, most: int = U32_MAX, *, least: int = 0, default: int | None = None) -> int:
         if default is not None and not self.present:
@@ -71,6 +88,14 @@ class Node:
         if type(self.value) is not int or not least <= self.value <= most:
             raise self._unexpected(f"a whole number from {least} to {most}")
         return self.value
+
+    def numbers(self, limits: Mapping[str, int]) -> list[int]:
+        """These members, each from 0 to its limit."""
+        found = self._of_kind(dict)
+        return [
+            n if type(n := found.get(key)) is int and 0 <= n <= most else self[key].number(most)
+            for key, most in limits.items()
+        ]
 
     def text(self, most: int = _LONGEST_TEXT) -> str:
         return str(self._sized(str, most))

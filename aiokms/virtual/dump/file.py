@@ -9,7 +9,8 @@ import os
 import re
 from typing import NoReturn
 
-from ...errors import InvalidArgumentError, NoDeviceError
+from ...errors import InvalidArgumentError, NoDeviceError, not_found
+from ..model.objects import CONNECTED
 from .document import Node
 from .json_form import find_json
 from .text import find_text
@@ -52,6 +53,30 @@ class Dump(os.PathLike[str]):
 
     def __fspath__(self) -> str:
         return self._name
+
+    def pick(self, wanted: str | None) -> tuple[str, Node]:
+        """Find a card by its node or driver, and prefer one with a display. Return its node too."""
+        cards = self.cards
+        if isinstance(wanted, str) and wanted in cards:
+            return wanted, cards[wanted]
+        names = {
+            node: (node, os.path.basename(node), card["driver"]["name"].text())
+            for node, card in cards.items()
+        }
+        fitting = [
+            (node, card)
+            for node, card in cards.items()
+            if wanted is None or str(wanted).strip().casefold() in map(str.casefold, names[node])
+        ]
+        if not fitting:
+            known = (name for each in names.values() for name in each[1:])
+            raise not_found("card", wanted, known, self._name)
+        return max(fitting, key=lambda each: _merit(each[1]))
+
+
+def _merit(card: Node) -> tuple[bool, bool]:
+    connectors = card.get("connectors").items()
+    return any(each["status"].value == CONNECTED for each in connectors), bool(connectors)
 
 
 def _read(path: str | os.PathLike[str]) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 from ...errors import InvalidArgumentError
 
 _DEEPEST = 32
+_CONTAINERS = {dict, list}
 _MOST_DOCUMENTS = 256
 # Either an object at the start of a line, or one that begins as only a dump does.
 _START = re.compile(r'^[ \t]*(?=\{\s*["}])|(?=\{\s*"/dev/)|(?<=[\]`>])(?=\{\s*"driver")', re.M)
@@ -29,13 +30,14 @@ def find_json(text: str, name: str) -> tuple[dict[str, Any], str] | None:
     Several runs of drm_info are joined. Raises `InvalidArgumentError`.
     """
     cards: dict[str, Any] = {}
+    decoder = _decoder_for(text)
     is_found, end = False, 0
     for _ in range(_MOST_DOCUMENTS):
         start = _START.search(text, end)
         if start is None:
             break
         try:
-            value, end = _decode(text, start.end(), name)
+            value, end = _decode(decoder, text, start.end(), name)
         except json.JSONDecodeError as error:
             if _LIKE_A_DUMP.match(text, start.end()):
                 raise _explain(error, name) from None
@@ -59,12 +61,19 @@ def _is_card(value: object) -> bool:
     return isinstance(value, dict) and "driver" in value and "connectors" in value
 
 
-def _decode(text: str, start: int, name: str) -> tuple[dict[str, Any], int]:
-    decoder = json.JSONDecoder(
-        object_hook=_mend_mode,
-        parse_int=lambda digits: _ROUNDED.get(digits) or int(digits),
+def _decoder_for(text: str) -> json.JSONDecoder:
+    """The hooks make decoding several times slower, so each is there only if it is needed."""
+    has_rounded = any(digits in text for digits in _ROUNDED)
+    return json.JSONDecoder(
+        object_hook=_mend_mode if '"vsync_total"' in text else None,
+        parse_int=(lambda digits: _ROUNDED.get(digits) or int(digits)) if has_rounded else None,
         parse_float=lambda digits: 2**64 - 1 if float(digits) == 2**64 else float(digits),
     )
+
+
+def _decode(
+    decoder: json.JSONDecoder, text: str, start: int, name: str
+) -> tuple[dict[str, Any], int]:
     too_deep = InvalidArgumentError(f"{name} is nested more than {_DEEPEST} deep, which no dump is")
     try:
         value, end = decoder.raw_decode(text, start)
@@ -77,7 +86,7 @@ def _decode(text: str, start: int, name: str) -> tuple[dict[str, Any], int]:
     level = [value]
     for _ in range(_DEEPEST):
         inner = (each.values() if isinstance(each, dict) else each for each in level)
-        level = [item for items in inner for item in items if isinstance(item, (dict, list))]
+        level = [item for items in inner for item in items if type(item) in _CONTAINERS]
     if level:
         raise too_deep
     return value, end

@@ -68,9 +68,13 @@ def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
         sources[_add(hardware, _connector(hardware, node, kind, numbers[kind]), node)] = node
     for node in card["planes"].items():
         sources[_add(hardware, _plane(node), node)] = node
+    defined: dict[str, Property] = {}
     for thing, node in sources.items():
         for name, source in node.get("properties").members():
-            _attach(hardware, thing, name, source)
+            # Objects share most properties, and each repeats the definition.
+            key = repr((name, source["id"].value, source["flags"].value, source.value.get("spec")))
+            defined[key] = defined.get(key) or _define(hardware, name, source)
+            _attach(thing, defined[key], source)
     if hardware.driver[0] == "vkms":
         # It has no zpos, and stacks its planes by their ids, whatever their types.
         for plane in hardware.planes:
@@ -169,13 +173,15 @@ def _plane(node: Node) -> Plane:
     return plane
 
 
-def _attach(hardware: Hardware, thing: Stateful, name: str, node: Node) -> None:
+def _define(hardware: Hardware, name: str, node: Node) -> Property:
     prop = read_property(name, node)
     known = hardware.objects.get(prop.id)
     if isinstance(known, Property) and (known.name, known.flags) == (name, prop.flags):
-        prop = known
-    else:
-        _add(hardware, prop, node)
+        return known
+    return _add(hardware, prop, node)
+
+
+def _attach(thing: Stateful, prop: Property, node: Node) -> None:
     raw = node["raw_value"]
-    value = raw.number(INT_MAX) if name in ("CRTC_W", "CRTC_H") else read_64_bits(raw)
+    value = raw.number(INT_MAX) if prop.name in ("CRTC_W", "CRTC_H") else read_64_bits(raw)
     thing.attach(prop, signed(value) if prop.type == c.MODE_PROP_SIGNED_RANGE else value)

@@ -18,12 +18,16 @@ MOST_FORMATS = 1024
 MOST_LUT_ENTRIES = 1 << 18
 _SHORTEST_PERIOD_NS = 100_000
 _LONGEST_BLOB = 1 << 16
-_WIDE_FIELDS = {"clock": INT_MAX, "vrefresh": INT_MAX, "flags": U32_MAX, "type": U32_MAX}
+_MODE_LIMITS = {
+    **dict.fromkeys(Timing._fields[:-1], 0xFFFF),
+    **dict.fromkeys(("hdisplay", "vdisplay"), LARGEST_SIDE // 2),
+    **dict.fromkeys(("clock", "vrefresh"), INT_MAX),
+    **dict.fromkeys(("flags", "type"), U32_MAX),
+}
 
 
 def read_mode(node: Node) -> Timing:
-    limits = {"hdisplay": LARGEST_SIDE // 2, "vdisplay": LARGEST_SIDE // 2, **_WIDE_FIELDS}
-    numbers = [node[field].number(limits.get(field, 0xFFFF)) for field in Timing._fields[:-1]]
+    numbers = node.numbers(_MODE_LIMITS)
     mode = Timing._make((*numbers, node["name"].text().encode(errors="replace")[:31]))
     if problem := mode.problem():
         raise node.error(problem)
