@@ -37,7 +37,9 @@ class Node:
         if isinstance(self._step, int):
             return f"{self._parent.place}[{self._step}]"
         key = self._step
-        return self._parent.place + (f".{key}" if key.isidentifier() else f"[{json.dumps(key[:60])}]")
+        return self._parent.place + (
+            f".{key}" if key.isidentifier() else f"[{json.dumps(key[:60])}]"
+        )
 
     @property
     def present(self) -> bool:
