@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import IoctlError, not_found
+from ..uapi.names import names_connector
 from .changes import UserChanges
 from .file import DrmFile
 from .objects import Connector, Crtc, Encoder, siblings_of
@@ -62,7 +63,7 @@ class ObjectTable:
     def find(self, kind: str, objects: Sequence[K], key: object) -> K:
         """Look one up by id, or by name in any letter case. Raises `NotFoundError`."""
         for each in objects:
-            if key == each.id or str(key).strip().casefold() == str(each).casefold():
+            if key == each.id or names_connector(key, str(each), self.file.path):
                 return each
         raise not_found(kind, key, map(str, objects), self.file.path)
 

@@ -63,7 +63,7 @@ def _find_named(text: str) -> Card | str:
         from ..virtual import from_spec
 
         return from_spec(text).open()
-    if "/" in text:
+    if "/" in text or ("." in text and os.path.isfile(text)):
         return _check_node(text)
     if text.startswith("card") and text[4:].isdigit():
         return _check_node(str(NODES / text))
@@ -76,8 +76,8 @@ def _is_drm(status: os.stat_result) -> bool:
     return stat.S_ISCHR(status.st_mode) and os.major(status.st_rdev) == _DRM_MAJOR
 
 
-def _not_drm(what: str) -> NoDeviceError:
-    return NoDeviceError(errno.ENOTTY, f"{what} is no DRM device; those are {NODES}/card*")
+def _not_drm(what: str, cure: str = "") -> NoDeviceError:
+    return NoDeviceError(errno.ENOTTY, f"{what} is no DRM device; those are {NODES}/card*{cure}")
 
 
 @contextmanager
@@ -98,7 +98,8 @@ def _check_node(path: str) -> str:
     with _explaining(path):
         status = os.stat(path)
     if not _is_drm(status):
-        raise _not_drm(path)
+        cure = f". If it is a dump of a card, use the device virtual:{path}"
+        raise _not_drm(path, cure * stat.S_ISREG(status.st_mode))
     return path
 
 

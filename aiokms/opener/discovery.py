@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import re
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from ..errors import NoDeviceError, NoPermissionError
 from ..uapi.calls import call, read_version
 from ..uapi.ioctls import Ioctl
 from ..uapi.kernel import KernelCard
+from ..uapi.names import names_connector
 from ..uapi.structs import drm_mode_card_res
 
 NODES = Path("/dev/dri")
@@ -138,20 +140,23 @@ def _fold(name: str) -> str:
 def find_device(name: str | None) -> DeviceInfo:
     """Return the best card for a display, among those with this driver or connector."""
 
+    def is_among(connectors: Iterable[str], card: DeviceInfo) -> bool:
+        return any(names_connector(_fold(name or ""), each, card.path) for each in connectors)
+
     def fits(card: DeviceInfo) -> bool:
-        names = map(_fold, (card.driver, *card.connectors))
-        return _fold(name) in names if name else card.can_modeset
+        if not name:
+            return card.can_modeset
+        return _fold(name) == _fold(card.driver) or is_among(card.connectors, card)
 
     # Opening a card makes us its master for a moment, and closing it can end a splash screen.
     devices = _list(ask=False)
     if not any(map(fits, devices)):
         devices = list_devices()
     if fitting := list(filter(fits, devices)):
-        wanted = _fold(name or "")
         return min(
             fitting,
             key=lambda each: (
-                wanted not in map(_fold, each.connected),
+                not is_among(each.connected, each),
                 not each.connected,
                 each.driver in _STAND_INS,
                 _is_barred(each),

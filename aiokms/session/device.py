@@ -30,6 +30,7 @@ from ..kms.request import AtomicRequest, settings_in
 from ..kms.resource import own
 from ..pixels import Format
 from ..uapi.constants import CAPABILITIES
+from ..uapi.names import kernel_spelling, names_connector
 from .hotplug import HotplugEvent
 from .parts import DeviceParts
 
@@ -190,8 +191,9 @@ class Device:
         """
         if name is None:
             return await self._parts.hotplug.wait_for(lambda _: True, any_kind=False)
-        wanted = instance(name, str, "name").strip().casefold()
-        if not wanted.startswith("dp-"):  # Only DisplayPort hubs add connectors.
+        wanted = kernel_spelling(instance(name, str, "name")).casefold()
+        # Only DisplayPort hubs add connectors.
+        if not (wanted.startswith("dp-") and names_connector(name, wanted, self.path)):
             self._objects.find_connector(name)
         return await self._parts.hotplug.wait_for(lambda each: each.name.casefold() == wanted)
 

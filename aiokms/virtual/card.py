@@ -15,6 +15,7 @@ import numpy as np
 from ..errors import InvalidArgumentError, NoDeviceError, UnsupportedError, not_found
 from ..uapi.card import Card
 from ..uapi.ioctls import Ioctl
+from ..uapi.names import names_connector
 from .clock.timeline import ManualTimeline
 from .descriptor import Descriptor
 from .driver.build import add_connector, build
@@ -82,7 +83,7 @@ class VirtualCard:
         present = [each for each in every if not each.removed]
         wanted = str(getattr(name, "name", name))
         for connector in present:
-            if name is None or connector.name.casefold() == wanted.strip().casefold():
+            if name is None or names_connector(wanted, connector.name, self._hardware.path):
                 return connector
         raise not_found("connector", wanted, (each.name for each in present), "the virtual card")
 

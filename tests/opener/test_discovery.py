@@ -78,6 +78,9 @@ def test_the_best_card_has_a_display_and_a_real_driver(add_card):
     assert find_device(None).path == lit
     for name, path in {"VC4": lit, "hdmi-a-1": lit, "dp-1": dark, "vkms": stand_in}.items():
         assert find_device(name).path == path
+    second = add_card(4, "udl", {"HDMI-A-1": "disconnected"})
+    for name, path in {"HDMI-1": lit, "card3-HDMI-A-1": lit, "card4-HDMI-A-1": second}.items():
+        assert find_device(name).path == path
 
 
 def test_an_unknown_name_lists_what_there_is(add_card):

@@ -247,7 +247,7 @@ def test_a_card_from_text(text, shape):
         (["9000x9000"], {}, "1 to 8192"),
         (["640x480@0"], {}, "1 to 1000 Hz"),
         (["64x48"] * 32, {}, "room for 31"),
-        ([VirtualDisplay(name="HDMI-1")], {}, "did you mean HDMI-B or HDMI-A"),
+        ([VirtualDisplay(name="HDMI")], {}, "did you mean HDMI-B or HDMI-A"),
         ([VirtualDisplay(name="DP-1")] * 2, {}, "two connectors are named DP-1"),
         ([VirtualDisplay(status="on")], {}, "no status 'on'"),
         ([VirtualDisplay(orientation=90)], {}, "Left Side Up"),

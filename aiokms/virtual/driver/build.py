@@ -9,6 +9,7 @@ from dataclasses import replace
 from ...errors import InvalidArgumentError, not_found
 from ...pixels import Format
 from ...uapi import constants as c
+from ...uapi.names import kernel_spelling
 from ..model.hardware import Hardware
 from ..model.modes import LARGEST_SIDE, Timing
 from ..model.objects import (
@@ -122,7 +123,9 @@ def _parse_name(hardware: Hardware, name: str | None) -> tuple[int, int]:
     types = {
         label.casefold(): code for code, label in enumerate(c.CONNECTOR_TYPES) if code != WRITEBACK
     }
-    match = re.fullmatch(r"(.*?)(?:-([1-9]\d{0,3}))?", str(name or "Virtual").strip(), re.DOTALL)
+    match = re.fullmatch(
+        r"(.*?)(?:-([1-9]\d{0,3}))?", kernel_spelling(name or "Virtual"), re.DOTALL
+    )
     assert match
     if match[1].casefold() not in types:
         raise not_found(
