@@ -6,6 +6,7 @@ import mmap
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
+from .input import InputSource
 from .ioctls import Ioctl
 
 
@@ -79,5 +80,8 @@ class Card(Protocol):
 
     def open_hotplug(self) -> HotplugSource | None:
         """Return `None` where no notices can arrive, so that the caller must poll."""
+
+    def open_input(self) -> InputSource | None:
+        """Return `None` if the card brings no input of its own, so that the machine's is read."""
 
     def close(self) -> None: ...

@@ -44,6 +44,9 @@ class KernelCard:
 
         return open_uevents(os.fstat(self._fd).st_rdev)
 
+    def open_input(self) -> None:
+        return None
+
     def close(self) -> None:
         os.set_blocking(self._fd, self._was_blocking)
         os.close(self._fd)

@@ -24,6 +24,7 @@ from .driver.console import light, show_console
 from .driver.file import File
 from .driver.monitors import make_monitor
 from .driver.setting import set_everywhere
+from .input import Held, Panel, Peripherals
 from .model.faults import IoctlFault
 from .model.hardware import Hardware, OpenFile
 from .model.modes import parse_mode
@@ -35,6 +36,12 @@ from .records import Allocations, VirtualFlip
 
 def _as_display(display: VirtualDisplay | str) -> VirtualDisplay:
     return display if isinstance(display, VirtualDisplay) else VirtualDisplay([display])
+
+
+def _tap(held: Held, hold: bool) -> Held:
+    if not hold:
+        held.release()
+    return held
 
 
 class VirtualCard:
@@ -66,6 +73,7 @@ class VirtualCard:
 
     def _start(self, hardware: Hardware) -> None:
         self._hardware = hardware
+        self._peripherals = Peripherals(hardware)
         self._other_master: File | None = None
         self._former_master: OpenFile | None = None
 
@@ -101,7 +109,7 @@ class VirtualCard:
         with self._locked() as hardware:
             if not hardware.is_present:
                 raise NoDeviceError(errnos.ENODEV, "the virtual card is gone")
-            return Descriptor(File(hardware))
+            return Descriptor(File(hardware), self._peripherals)
 
     def __repr__(self) -> str:
         hardware = self._hardware
@@ -137,11 +145,10 @@ class VirtualCard:
     def screen(self, connector: str | None = None) -> Any:
         """What a display shows, as a (height, width, 3) RGB array. Black while it is off."""
         with self._locked():
-            found, scanout = self._lit(connector)
-            if scanout:
+            if scanout := self._lit(connector)[1]:
                 return scanout.scene.picture()
-            mode = (found.monitor.modes or [parse_mode(DEFAULT_MODES[0])])[0]
-            return np.zeros((mode.vdisplay, mode.hdisplay, 3), np.uint8)
+            width, height = self._panel(connector)()
+            return np.zeros((height, width, 3), np.uint8)
 
     @property
     def flips(self) -> list[VirtualFlip]:
@@ -185,6 +192,42 @@ class VirtualCard:
         """Have `viewer(picture_changed)` called from `read`: after a change, and every 20 ms."""
         with self._locked() as hardware:
             hardware.viewer, hardware.recorder.picture_changed = viewer, True
+
+    # Input, in the pixels of `screen`. With `hold`, use the result to move and release.
+
+    def touch(
+        self, x: float, y: float, *, hold: bool = False, connector: str | None = None
+    ) -> Held:
+        """Tap the panel. With a `connector`, only that display's presenter is told."""
+        with self._locked():
+            name = None if connector is None else self._connector(connector).name
+            return _tap(self._peripherals.touch(x, y, self._panel(connector), name), hold)
+
+    def click(self, x: float, y: float, button: str = "left", *, hold: bool = False) -> Held:
+        """Move the pointer there, and click."""
+        return _tap(self._peripherals.click(x, y, self._panel(None), button), hold)
+
+    def press(self, key: str, *, hold: bool = False) -> Held:
+        """Press and release a key of a US keyboard, such as "a", "?", "enter" or "ctrl+left"."""
+        return _tap(self._peripherals.press(key), hold)
+
+    def hover(self, x: float, y: float) -> None:
+        """Move the pointer there."""
+        self._peripherals.point(x, y, self._panel(None))
+
+    def scroll(self, *, x: float = 0, y: float = 0) -> None:
+        """Turn the wheel by so many notches: to the right, and down."""
+        self._peripherals.scroll(x, y)
+
+    def _panel(self, connector: str | None) -> Panel:
+        def size() -> tuple[int, int]:
+            with self._locked():
+                found, scanout = self._lit(connector)
+                mode = scanout.scene.mode if scanout else None
+                mode = mode or (found.monitor.modes or [parse_mode(DEFAULT_MODES[0])])[0]
+                return mode.hdisplay, mode.vdisplay
+
+        return size
 
     # Faults
 
@@ -250,6 +293,7 @@ class VirtualCard:
         with self._locked() as hardware:
             if properties is not None:
                 set_everywhere(hardware, properties)
+            self._peripherals.leave()
             if self._other_master is None:
                 self._former_master, self._other_master = hardware.master, File(hardware)
             hardware.master = self._other_master

@@ -12,9 +12,11 @@ from typing import Any
 
 from ..uapi import structs as s
 from ..uapi.card import Clock, HotplugSource
+from ..uapi.input import InputSource
 from ..uapi.ioctls import Ioctl
 from .abi import invalid, refusal
 from .driver.file import File
+from .input import Peripherals
 from .ioctls import access, atomic, buffers, framebuffers, legacy, queries, vblank
 from .model.hotplug import Notices
 
@@ -75,9 +77,13 @@ _NO_EVENT = (errno.EAGAIN, os.strerror(errno.EAGAIN))
 
 
 class Descriptor:
-    """Implements `Card`. Create it with the timeline's lock held."""
+    """Implements `Card`. Create it with the timeline's lock held.
 
-    def __init__(self, file: File) -> None:
+    A lessee has no `peripherals`, and gets no input.
+    """
+
+    def __init__(self, file: File, peripherals: Peripherals | None = None) -> None:
+        self._peripherals = peripherals or Peripherals(file.hardware)
         self._file = file
         self._hardware = file.hardware
         self._timeline = file.hardware.timeline
@@ -166,6 +172,9 @@ class Descriptor:
         if not self._hardware.options.hotplug_notices:
             return None
         return Notices(self._timeline.lock, self._hardware.listeners)
+
+    def open_input(self) -> InputSource:
+        return self._peripherals.open(self._file)
 
     def close(self) -> None:
         with self._timeline.lock:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import errno
 import importlib.util
 import os
+import pickle
 import socket
 import struct
 import subprocess
@@ -23,10 +24,13 @@ from ...uapi.card import Card
 from ..card import VirtualCard
 from ..descriptor import Descriptor
 from ..driver.file import File
+from ..input import Peripherals
 
 SIZE = struct.Struct("II")
 """Tells the viewer that an RGB picture of this width and height is in the shared memory."""
 READY = b"\0"
+INPUT = b"\1"
+"""Begins a message from the viewer that goes on with a pickled report of input."""
 
 _DESKTOPS = {"x11": "DISPLAY", "wayland": "WAYLAND_DISPLAY"}
 _LONGEST_ANSWER = 4096
@@ -37,10 +41,10 @@ class WindowCard(VirtualCard):
     """Its window is open for as long as its file is. Closing the window switches it off."""
 
     def open(self) -> Card:
-        window = _Window(self)
+        window = _Window(self, self._peripherals)
         self._set_viewer(window.refresh)
         with self._locked() as hardware:
-            return _Descriptor(File(hardware), window)
+            return _Descriptor(File(hardware), self._peripherals, window)
 
     def freeze(self) -> Callable[[], Any]:
         """Copy the pixels now, and return a function that does the slow rest of `screen`."""
@@ -50,8 +54,8 @@ class WindowCard(VirtualCard):
 
 
 class _Descriptor(Descriptor):
-    def __init__(self, file: File, window: _Window) -> None:
-        super().__init__(file)
+    def __init__(self, file: File, peripherals: Peripherals, window: _Window) -> None:
+        super().__init__(file, peripherals)
         self.path, self._window = "window", window
 
     def close(self) -> None:
@@ -62,8 +66,8 @@ class _Descriptor(Descriptor):
 class _Window:
     """The app's end. The viewer gets one picture at a time: if it is slow it skips some."""
 
-    def __init__(self, card: WindowCard) -> None:
-        self._card = card
+    def __init__(self, card: WindowCard, peripherals: Peripherals) -> None:
+        self._card, self._peripherals = card, peripherals
         self._ready, self._stale = True, False
         environment = _viewer_environment()
         with ExitStack() as stack:
@@ -108,18 +112,27 @@ class _Window:
     def refresh(self, changed: bool) -> None:
         """Called on the app's event loop, so it only copies: composing is left to a thread."""
         self._stale |= changed
-        try:
-            self._ready = self._link.recv(_LONGEST_ANSWER) == READY
-            closed = not self._ready
-        except BlockingIOError:
-            closed = False
-        except ConnectionError:
-            closed = True
-        if closed:
+        if not self._receive():
             self._card.switch_off()
         elif self._ready and self._stale:
             self._ready = self._stale = False
             self._sender.submit(self._send, self._card.freeze())
+
+    def _receive(self) -> bool:
+        """Take the viewer's messages. Return whether the window is still open."""
+        while True:
+            try:
+                message = self._link.recv(_LONGEST_ANSWER)
+            except BlockingIOError:
+                return True
+            except ConnectionError:
+                return False
+            if message.startswith(INPUT):
+                self._peripherals.post(pickle.loads(message.removeprefix(INPUT)))
+            elif message == READY:
+                self._ready = True
+            else:
+                return False
 
     def _send(self, compose: Callable[[], Any]) -> None:
         picture = compose()

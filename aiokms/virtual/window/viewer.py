@@ -1,12 +1,13 @@
 """The process that owns the desktop window. `card.py` starts it.
 
-It answers each picture with `READY`. Any other answer is an error's text.
+It answers each picture with `READY`, and sends `INPUT` as it comes. All else is an error's text.
 It ends when the user closes the window, or the app its end of the link.
 """
 
 from __future__ import annotations
 
 import os
+import pickle
 import select
 import socket
 import sys
@@ -14,9 +15,11 @@ from contextlib import suppress
 
 import pygame
 
-from .card import READY, SIZE
+from .card import INPUT, READY, SIZE
+from .input import Translator
 
-_POLL_SECONDS = 0.02
+# SDL has no fd to wait on, so this is also how exact the times of input are.
+_POLL_SECONDS = 0.008
 _MOST_OF_DESKTOP = 0.9
 
 
@@ -31,7 +34,7 @@ def main() -> None:
 
 def _serve(link: socket.socket, memory: int) -> None:
     pygame.display.init()
-    picture = pygame.Surface((0, 0))
+    picture, translator = pygame.Surface((0, 0)), Translator()
     while True:
         stale = False
         if select.select([link], [], [], _POLL_SECONDS)[0]:
@@ -48,6 +51,10 @@ def _serve(link: socket.socket, memory: int) -> None:
             if event.type == pygame.QUIT:
                 return
             stale |= event.type in (pygame.WINDOWEXPOSED, pygame.WINDOWSIZECHANGED)
+            if window := pygame.display.get_surface():
+                whole = window.get_rect()
+                for report in translator.reports(event, whole, picture.get_rect().fit(whole)):
+                    link.send(INPUT + pickle.dumps(report))
         if stale:
             _draw(picture)
 

@@ -1,0 +1,1 @@
+"""Keys, pointers and touches, as events on the loop. See docs/input.md."""
