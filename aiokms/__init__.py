@@ -20,6 +20,7 @@ from .errors import (
 if TYPE_CHECKING:
     from .events.subscription import Subscription
     from .events.types import FlipEvent, UnknownEvent, VblankEvent
+    from .input.events import KeyEvent, PointerEvent, TouchEvent
     from .kms.blob import Blob
     from .kms.buffer import Buffer, DumbBuffer
     from .kms.commit import Commit
@@ -58,6 +59,7 @@ else:
         {
             ".events.subscription": "Subscription",
             ".events.types": "FlipEvent UnknownEvent VblankEvent",
+            ".input.events": "KeyEvent PointerEvent TouchEvent",
             ".kms.blob": "Blob",
             ".kms.buffer": "Buffer DumbBuffer",
             ".kms.commit": "Commit",
@@ -124,6 +126,7 @@ __all__ = [
     "HotplugEvent",
     "InvalidArgumentError",
     "IoctlError",
+    "KeyEvent",
     "KmsError",
     "Layer",
     "Lease",
@@ -137,10 +140,12 @@ __all__ = [
     "PauseEvent",
     "Plane",
     "PlaneId",
+    "PointerEvent",
     "Presenter",
     "Property",
     "Stats",
     "Subscription",
+    "TouchEvent",
     "UnknownEvent",
     "UnsupportedError",
     "VblankEvent",

@@ -19,6 +19,9 @@ from ..events.interrupts import interruptible
 from ..events.subscription import Subscription
 from ..events.tasks import Once, enter, uninterrupted
 from ..events.types import FlipEvent
+from ..input.events import InputEvent
+from ..input.hub import InputHub
+from ..input.tracker import View
 from ..kms.checks import instance, integer
 from ..kms.mode import Mode
 from ..kms.objects import Connector, Crtc
@@ -106,6 +109,7 @@ class Presenter:
         self._output = Output(self._parts, request, timing)
         self._frames = FrameIterator(self._parts, self._output, timing, buffers)
         self.stats = Stats(self._output.queue.log)
+        self._input = InputHub(self._parts, self._view)
         self._entered = self._device_is_closing = False
         self._starting_or_stopping = anyio.Lock()
         self._close = Once(self._stop)
@@ -137,6 +141,7 @@ class Presenter:
         async with self._starting_or_stopping:
             self._output.check()
             self._parts.exit_stack.push(self._close_with_device)
+            await self._output.pauses.add(self._pause_input)
             await self._output.start()
 
     async def _finish(self) -> None:
@@ -170,6 +175,7 @@ class Presenter:
             try:
                 await self._output.close(self._device_is_closing)
             finally:
+                await self._input.close(self._output.pauses.error)
                 self._parts.exit_stack.discard(self._close_with_device)
 
     @property
@@ -217,6 +223,22 @@ class Presenter:
     def pauses(self) -> Subscription[PauseEvent]:
         """Subscribe to its pausing and resuming. The events end when the presenter closes."""
         return Subscription(self._parts.dispatcher.waits, self._output.pauses)
+
+    def input(self) -> Subscription[InputEvent]:
+        """Subscribe to keys, pointers and touches. The events end when the presenter closes.
+
+        A slow reader loses motion, and never a press or a release. Entering raises
+        `UnsupportedError` without libinput or udev, and `PermissionError` if no device may be read.
+        """
+        self._check_open()
+        return self._input.subscribe()
+
+    def _view(self) -> View:
+        return View(self.connector.name, self.size, self.rotation)
+
+    def _pause_input(self, event: PauseEvent) -> None:
+        # A screen that sleeps is woken by a touch or a key.
+        self._input.set_paused(event.paused and event.reason != "asleep")
 
     def __aiter__(self) -> AsyncIterator[Frame]:
         """Each step waits for a free back buffer; after a dropped frame, for a vblank as well."""

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import anyio
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import aiokms
+from tests.input.reading import brief, until_key
 from tests.support.desktop import HEIGHT, WIDTH, eventually, xvfb
 from tests.support.pictures import BLACK, GREEN, RED, noise, show
 
@@ -95,6 +97,31 @@ async def test_it_follows_the_mode_and_fits_the_desktop_and_the_user(desktop):
             boxed = np.full((240, 520, 3), BLACK)
             boxed[:, 100:420] = RED
             await shows(desktop, equals(boxed))
+
+
+async def test_its_keys_and_mouse_are_input(desktop):
+    async with (
+        aiokms.open_device("window:320x240") as device,
+        aiokms.Presenter(device, rotation=180) as presenter,
+        presenter.input() as events,
+    ):
+        flip = await (await anext(presenter)).present()
+        await show(presenter, RED)
+        window = desktop.window()
+        desktop.xdotool("windowfocus", "--sync", window, "windowsize", window, 520, 240)
+        await shows(desktop, lambda seen: seen.shape[1] == 520 and tuple(seen[0, 419]) == RED)
+        desktop.xdotool("mousemove", "--window", window, 110, 20, "click", 3)
+        desktop.xdotool("click", 5, "key", "shift+a", "ctrl+Return", "Prior", "KP_Add", "F12")
+        seen = await until_key(events, "f12")
+    assert all(flip.timestamp_ns < each.timestamp_ns < time.monotonic_ns() for each in seen)
+    *_, down, up, scroll = (each for each in seen if isinstance(each, aiokms.PointerEvent))
+    assert (brief(down), brief(up)) == (("down", "right", 309, 219), ("up", "right", 309, 219))
+    assert (scroll.scroll_x, scroll.scroll_y) == (0, 1)
+    keys = [each for each in seen if isinstance(each, aiokms.KeyEvent) and each.phase == "down"]
+    assert [(each.name, each.text, *each.modifiers) for each in keys] == [
+        *(("left_shift", "", "shift"), ("a", "A", "shift")),
+        *(("left_ctrl", "", "ctrl"), ("enter", "", "ctrl"), ("page_up", ""), ("kp_add", "+")),
+    ]
 
 
 @pytest.mark.parametrize("anyio_backend", ["asyncio", "trio"])
