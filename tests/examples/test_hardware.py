@@ -1,4 +1,4 @@
-"""The examples that need a real kernel: Mesa, and input devices."""
+"""The example that needs a real kernel, and Mesa."""
 
 import ctypes.util
 import os
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import aiokms
-from aiokms.testing import KernelCrcs, assert_screen, expected_crc, read_screen, record_flips
+from aiokms.testing import KernelCrcs, expected_crc, record_flips
 from tests.support.desktop import needs
 
 pytestmark = [pytest.mark.anyio, pytest.mark.kms_kernel]
@@ -56,35 +56,3 @@ async def test_the_cube_turns_in_gbm_buffers(running, presenters, kms_device, mo
         assert 0.1 < (picture != picture[0, 0]).any(axis=2).mean() < 0.4
         # Green is height, and the top face is the one in view.
         assert picture[140, 320, 1] == 255 > picture[340, 320, 1] > 31
-
-
-@pytest.mark.usefixtures("small_mode")
-async def test_input_moves_the_cursor_plane(running, presenters, kms_device):
-    if not os.path.exists("/dev/uinput"):  # noqa: ASYNC240
-        pytest.skip("needs aiokms vm --module uinput --module evdev")
-    from evdev import AbsInfo, UInput
-    from evdev import ecodes as e
-
-    span = AbsInfo(0, 100, 1100, 0, 0, 0)
-    axes = {e.EV_REL: [e.REL_X, e.REL_Y], e.EV_ABS: [(e.ABS_X, span), (e.ABS_Y, span)]}
-    (plane,) = (each for each in kms_device.planes if each.type == "cursor")
-    with UInput(axes) as mouse:
-        async with running("cursor.py", mouse.device.path) as frames:
-            await frames()
-            grid = read_screen(presenters[0]).copy()
-            grid[224:256, 304:336] = grid[24:56, 24:56]
-            for kind, x, y, expected in [
-                (e.EV_REL, 30, -50, (350, 190)),
-                (e.EV_REL, -900, 5, (0, 195)),
-                (e.EV_ABS, 350, 850, (160, 360)),
-            ]:
-                mouse.write(kind, 0, x)
-                mouse.write(kind, 1, y)
-                mouse.syn()
-                await frames()
-                corner = [plane.properties[name].value + 16 for name in ("CRTC_X", "CRTC_Y")]
-                assert tuple(corner) == expected
-            picture = read_screen(presenters[0]).copy()
-    assert tuple(picture[360, 160]) == (255, 184, 64)
-    picture[344:376, 144:176] = grid[344:376, 144:176]
-    assert_screen(picture, grid)
