@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 
 from ..events.subscription import Broadcast, Subscription
@@ -28,9 +29,14 @@ class InputHub(Broadcast[InputEvent]):
         self._paused = False
 
     def subscribe(self) -> Subscription[InputEvent]:
-        return _InputSubscription(self._dispatcher.waits, self)
+        # The device polls for its own loss while a task waits on it. The presenter does that
+        # already, so waiting for input stays off the device's list and causes no wake-up.
+        if self.end not in self._dispatcher.waits.on_end:
+            self._dispatcher.waits.on_end.append(self.end)
+        return _InputSubscription(Waits(self._dispatcher.loop, lambda: None), self)
 
     async def add(self, listener: Callable[[InputEvent], None]) -> None:
+        self._dispatcher.waits.check()
         self._reader.drain()  # What has happened so far is not for the newcomer.
         await super().add(listener)
         if not self.ended:
@@ -43,7 +49,9 @@ class InputHub(Broadcast[InputEvent]):
 
     async def close(self, error: Exception | None) -> None:
         """End the subscriptions, quietly or with `error`."""
-        self.end(error)
+        with suppress(ValueError):
+            self._dispatcher.waits.on_end.remove(self.end)
+        self.end(self.error or error)
         if self.listeners:
             await self.close_if_unused()
 

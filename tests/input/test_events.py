@@ -10,6 +10,7 @@ import pytest
 import aiokms
 from aiokms import KeyEvent, PointerEvent, TouchEvent
 from tests.input.reading import brief, briefly, take, until_key
+from tests.support.cancelling import cancel_at
 
 pytestmark = [pytest.mark.anyio, pytest.mark.kms_virtual("320x240")]
 
@@ -251,6 +252,42 @@ async def test_a_reader_is_told_when_the_device_closes():
         await device.aclose()
         with pytest.raises(aiokms.ClosedError):
             await anext(events)
+
+
+async def test_a_reader_is_told_when_the_card_is_lost(kms_card, events):
+    kms_card.lose()
+    with pytest.raises(aiokms.DeviceLostError):
+        await anext(events)
+
+
+@pytest.mark.kms_virtual(time="manual")
+async def test_waiting_for_input_adds_no_work(kms_card, events):
+    async def ioctls_in_ten_seconds():
+        before = kms_card.ioctls
+        for _ in range(40):
+            kms_card.advance(250 * MS)
+            await anyio.wait_all_tasks_blocked()
+        return kms_card.ioctls - before
+
+    await ioctls_in_ten_seconds()
+    idle = await ioctls_in_ten_seconds()
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(take, events, 1)
+        assert await ioctls_in_ten_seconds() == idle
+        kms_card.press("a")
+
+
+async def test_a_cancelled_subscription_leaves_nothing_open(kms_card, presenter):
+    async def subscribe():
+        async with presenter.input() as events:
+            kms_card.press("a")
+            assert brief(await anext(events)) == ("down", "a")
+
+    files, point = len(os.listdir("/proc/self/fd")), 0
+    while await cancel_at(point, "scope", subscribe):
+        assert len(os.listdir("/proc/self/fd")) <= files
+        point += 1
+    assert point >= 3  # Entering, reading and leaving.
 
 
 async def test_wrong_input_is_refused_and_sends_nothing(kms_card, events):
