@@ -28,6 +28,8 @@ from ..kms.plane import Plane
 from ..kms.properties import KmsObject, kms_object
 from ..kms.request import AtomicRequest, settings_in
 from ..kms.resource import own
+from ..kms.sync import SyncObject
+from ..kms.syncobj import Syncobj
 from ..pixels import Format
 from ..uapi.constants import CAPABILITIES
 from ..uapi.names import kernel_spelling, names_connector
@@ -266,6 +268,20 @@ class Device:
     def describe_framebuffer(self, id: FramebufferId) -> FramebufferInfo:
         """Ask the kernel about any framebuffer, also another program's. Raises `IoctlError`."""
         return describe_framebuffer(self._file, integer(id, "the id"))
+
+    def create_sync_object(self, *, signalled: bool = False) -> SyncObject:
+        """Make a sync object, which is empty unless `signalled`.
+
+        Raises `UnsupportedError` if the driver has none.
+        """
+        return SyncObject(Syncobj.create(self._open(), signalled=bool(signalled)))
+
+    def import_sync_object(self, fd: int | HasFileno) -> SyncObject:
+        """Share the sync object of Vulkan, another card or another process. The fd stays yours.
+
+        Raises as `create_sync_object`, and `IoctlError` if the fd is no sync object.
+        """
+        return SyncObject(Syncobj.from_fd(self._open(), descriptor(fd, "a sync object's fd")))
 
     def create_lease(self, objects: Iterable[Connector | Crtc | Plane]) -> Lease:
         """Lease at least a connector, a CRTC and a primary plane. Presenters then avoid them.

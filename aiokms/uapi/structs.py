@@ -263,3 +263,51 @@ class drm_mode_create_lease(Structure):
 
 class drm_mode_revoke_lease(Structure):
     _fields_ = _fields((u32, "lessee_id"))
+
+
+class drm_syncobj_create(Structure):
+    _fields_ = _fields((u32, "handle flags"))
+
+
+class drm_syncobj_destroy(Structure):
+    _fields_ = _fields((u32, "handle pad"))
+
+
+class drm_syncobj_handle(Structure):
+    _fields_ = _fields((u32, "handle flags"), (s32, "fd"), (u32, "pad"))
+
+
+class drm_syncobj_transfer(Structure):
+    _fields_ = _fields(
+        (u32, "src_handle dst_handle"), (u64, "src_point dst_point"), (u32, "flags pad")
+    )
+
+
+class drm_syncobj_wait(Structure):
+    _fields_ = _fields(
+        (u64, "handles"),
+        (s64, "timeout_nsec"),
+        (u32, "count_handles flags first_signaled pad"),
+        (u64, "deadline_nsec"),
+    )
+
+
+class drm_syncobj_timeline_wait(Structure):
+    _fields_ = _fields(
+        (u64, "handles points"),
+        (s64, "timeout_nsec"),
+        (u32, "count_handles flags first_signaled pad"),
+        (u64, "deadline_nsec"),
+    )
+
+
+class drm_syncobj_eventfd(Structure):
+    _fields_ = _fields((u32, "handle flags"), (u64, "point"), (s32, "fd"), (u32, "pad"))
+
+
+class drm_syncobj_array(Structure):
+    _fields_ = _fields((u64, "handles"), (u32, "count_handles pad"))
+
+
+class drm_syncobj_timeline_array(Structure):
+    _fields_ = _fields((u64, "handles points"), (u32, "count_handles flags"))

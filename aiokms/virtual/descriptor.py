@@ -17,7 +17,7 @@ from ..uapi.ioctls import Ioctl
 from .abi import invalid, refusal
 from .driver.file import File
 from .input import Peripherals
-from .ioctls import access, atomic, buffers, framebuffers, legacy, queries, vblank
+from .ioctls import access, atomic, buffers, framebuffers, legacy, queries, sync, vblank
 from .model.hotplug import Notices
 
 VIEWER_INTERVAL_NS = 20_000_000
@@ -65,6 +65,18 @@ _HANDLERS: dict[int, tuple[Callable[[File, Any], None], Any]] = {
     Ioctl.WAIT_VBLANK: (vblank.wait_vblank, s.drm_wait_vblank),
     Ioctl.CRTC_GET_SEQUENCE: (vblank.get_sequence, s.drm_crtc_get_sequence),
     Ioctl.CRTC_QUEUE_SEQUENCE: (vblank.queue_sequence, s.drm_crtc_queue_sequence),
+    Ioctl.SYNCOBJ_CREATE: (sync.create, s.drm_syncobj_create),
+    Ioctl.SYNCOBJ_DESTROY: (sync.destroy, s.drm_syncobj_destroy),
+    Ioctl.SYNCOBJ_HANDLE_TO_FD: (sync.handle_to_fd, s.drm_syncobj_handle),
+    Ioctl.SYNCOBJ_FD_TO_HANDLE: (sync.fd_to_handle, s.drm_syncobj_handle),
+    Ioctl.SYNCOBJ_WAIT: (sync.wait, s.drm_syncobj_wait),
+    Ioctl.SYNCOBJ_RESET: (sync.reset, s.drm_syncobj_array),
+    Ioctl.SYNCOBJ_SIGNAL: (sync.signal, s.drm_syncobj_array),
+    Ioctl.SYNCOBJ_TIMELINE_WAIT: (sync.timeline_wait, s.drm_syncobj_timeline_wait),
+    Ioctl.SYNCOBJ_QUERY: (sync.query, s.drm_syncobj_timeline_array),
+    Ioctl.SYNCOBJ_TRANSFER: (sync.transfer, s.drm_syncobj_transfer),
+    Ioctl.SYNCOBJ_TIMELINE_SIGNAL: (sync.timeline_signal, s.drm_syncobj_timeline_array),
+    Ioctl.SYNCOBJ_EVENTFD: (sync.eventfd, s.drm_syncobj_eventfd),
 }
 _MASTER_ONLY = {
     *(Ioctl.AUTH_MAGIC, Ioctl.MODE_CREATE_LEASE, Ioctl.MODE_REVOKE_LEASE, Ioctl.MODE_DIRTYFB),
@@ -139,6 +151,7 @@ class Descriptor:
             if hardware.faults.fatal == errno.ESHUTDOWN:
                 raise refusal(errno.ESHUTDOWN, "the card was switched off")
             file.waker.acknowledge_fences()
+            sync.poll(file)
             hardware.catch_up()
             events = file.events.unread
             if not events:
@@ -182,5 +195,7 @@ class Descriptor:
             os.close(self._fd)
             self._fd = -1
             self._file.close_descriptor()
+            if not self._file.waker.descriptors:
+                sync.release(self._file)
             self._hardware.catch_up()
             self._hardware.rearm()

@@ -15,7 +15,7 @@ import pytest
 from aiokms import uapi
 from aiokms.pixels.catalog import SPECS
 from aiokms.testing.vm.kernel import cached
-from aiokms.uapi import constants
+from aiokms.uapi import constants, sync_flags
 
 # The ARM EABI aligns every type to its size, as x86-64 does, so these are all that differs.
 ILP32 = {
@@ -128,6 +128,10 @@ class TestAgainstTheHeaders:
 
     def test_constants(self, target):
         assert refuted(target, constant_claims()) == []
+
+    def test_flags_of_sync_objects(self, target):
+        flags = {name: bit for name, bit in vars(sync_flags).items() if name.isupper()}
+        assert refuted(target, [f"DRM_SYNCOBJ_{name} == {flags[name]}" for name in flags]) == []
 
     def test_fourccs(self, target):
         claims = [f"DRM_FORMAT_{name} == {spec.fourcc:#x}" for name, spec in SPECS.items()]
