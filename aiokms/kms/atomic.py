@@ -64,6 +64,11 @@ class Packed:
         self._atomic.user_data = user_data
         self._call(_ATOMIC, self._atomic, self._subject)
 
+    def send_with(self, values: list[Any], user_data: int) -> None:
+        """Send other numbers. They must be in the order given, which went object by object."""
+        self._arrays[3][:] = values
+        self.send(user_data)
+
 
 def send(file: DrmFile, settings: Settings, flags: int, user_data: int = 0) -> None:
     with ExitStack() as blobs:

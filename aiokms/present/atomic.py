@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import errno
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
 from ..errors import IoctlError
 from ..kms import legacy
 from ..kms.atomic import Packed, Settings, passes, send, settings_of
+from ..kms.definitions import ALL_BITS
 from ..kms.explain import explain
 from ..kms.properties import Property
 from ..kms.snapshot import PLANE_OFF, detach_all, differing
@@ -20,17 +21,45 @@ from ..uapi import constants as drm
 from ..uapi.structs import drm_mode_rect
 from .backend import Backend, Call, Modeset, clear_the_way
 from .config import OutputConfig
+from .content import is_yuv
 from .probe import is_lit
 from .scene import PlaneState, Scene
 
 _FLIP = drm.MODE_ATOMIC_NONBLOCK | drm.MODE_PAGE_FLIP_EVENT
+_MOST_TEMPLATES = 64
+_PLACEMENT = (
+    "FB_ID",
+    "CRTC_ID",
+    *(f"{kind}_{part}" for kind in ("SRC", "CRTC") for part in "XYWH"),
+)
+
+
+class _Form:
+    """The properties that set a plane, for all states that differ in picture, place and alpha."""
+
+    def __init__(self, config: OutputConfig, state: PlaneState) -> None:
+        values, properties = state.optional_values(), state.plane.properties
+        self._has_alpha = values.pop("alpha", None) is not None
+        options = settings_of(state.plane, values)
+        self._crtc_id = config.crtc.id
+        self._options = [raw for raw in options.values() if isinstance(raw, int)]
+        self.properties = [properties[name] for name in _PLACEMENT] + [*options]
+        self.properties += [properties["alpha"]] if self._has_alpha else []
+
+    def values(self, state: PlaneState) -> list[int]:
+        x, y, w, h = state.source
+        values = [state.framebuffer.id, self._crtc_id, x << 16, y << 16, w << 16, h << 16]
+        values += state.destination
+        values += self._options
+        if self._has_alpha:
+            values.append(state.alpha)
+        return values
 
 
 def plane_settings(config: OutputConfig, state: PlaneState) -> dict[Property, Raw]:
-    values = {"FB_ID": state.framebuffer, "CRTC_ID": config.crtc, **state.optional_values()}
-    for kind, rect in ("SRC", state.source), ("CRTC", state.destination):
-        values |= {f"{kind}_{part}": value for part, value in zip("XYWH", rect, strict=True)}
-    return settings_of(state.plane, values)
+    form = _Form(config, state)
+    values = (value & ALL_BITS for value in form.values(state))
+    return dict(zip(form.properties, values, strict=True))
 
 
 def _layer_settings(config: OutputConfig, scene: Scene, before: Scene) -> dict[Property, Raw]:
@@ -92,9 +121,19 @@ class AtomicBackend:
         if config.rotation and turn is not None and turn in routing:
             self._unchanging[turn] = routing[turn]
         self._has_legacy_async = bool(parts.file.capability("ASYNC_PAGE_FLIP"))
+        self._fb_id = config.plane.properties["FB_ID"]
+        self._takes_damage = "FB_DAMAGE_CLIPS" in config.plane.properties
+        self._forms: dict[Hashable, _Form] = {}
+        self._templates: dict[Hashable, Packed] = {}
 
     def is_intact(self) -> bool:
         return is_lit(self._config) and self._mode_id.raw == self._unchanging[self._mode_id]
+
+    def accepts(self, scene: Scene, before: Scene | None) -> bool:
+        settings = {**self._routing} if before is None else {}
+        settings |= self._unchanging | settings_of(self._config.plane, {"FB_ID": scene.primary})
+        layers = _layer_settings(self._config, scene, before or scene)
+        return passes(self._file, settings | layers, False)
 
     def set_planes(self, scene: Scene, before: Scene) -> None:
         picture = settings_of(self._config.plane, {"FB_ID": scene.primary})
@@ -108,30 +147,63 @@ class AtomicBackend:
         fence: int | None,
         new_picture: bool,
     ) -> Call:
-        primary = self._config.plane
-        values: dict[str, Any] = {}
+        settings: dict[Property, Raw] = {**self._routing} if before is None else {}
         # Naming the plane with no damage would make a USB display take the whole picture again.
         if new_picture or before is None:
-            values["FB_ID"] = scene.primary
-        if damage and "FB_DAMAGE_CLIPS" in primary.properties:
-            clips = (drm_mode_rect(x, y, x + w, y + h) for x, y, w, h in damage)
-            values["FB_DAMAGE_CLIPS"] = b"".join(map(bytes, clips))
-        if fence is not None:
-            values["IN_FENCE_FD"] = fence
-        settings = {**self._routing} if before is None else {}
-        settings |= self._unchanging | settings_of(primary, values)
-        settings |= _layer_settings(self._config, scene, before or scene)
+            settings |= self._picture_settings(scene, damage, fence)
+        if scene.planes:
+            return self._flip_with_layers(settings, scene, before or scene)
+        settings |= self._unchanging | _layer_settings(self._config, scene, before or scene)
         numbers = {prop: raw for prop, raw in settings.items() if isinstance(raw, int)}
         if len(numbers) < len(settings):
             return Call(partial(send, self._file, settings, _FLIP))
         return Call(Packed(self._file, numbers, _FLIP).send)
+
+    def _picture_settings(
+        self, scene: Scene, damage: Sequence[Rect] | None, fence: int | None
+    ) -> dict[Property, Raw]:
+        primary = self._config.plane
+        values: dict[str, Any] = {}
+        if is_yuv(scene.primary.format):
+            values |= scene.primary_state(self._config).optional_values()
+        if damage and self._takes_damage:
+            clips = (drm_mode_rect(x, y, x + w, y + h) for x, y, w, h in damage)
+            values["FB_DAMAGE_CLIPS"] = b"".join(map(bytes, clips))
+        if fence is not None:
+            values["IN_FENCE_FD"] = fence
+        return {self._fb_id: scene.primary.id, **settings_of(primary, values)}
+
+    def _flip_with_layers(self, settings: dict[Property, Raw], scene: Scene, before: Scene) -> Call:
+        """Layers may change on every refresh, so their requests are packed once and filled in."""
+        forms, values = [], [*self._unchanging.values(), *settings.values()]
+        lit = [*before.planes]
+        for state in scene.planes:
+            kind = state.plane, state.framebuffer.format, state[5:]
+            form = self._forms.get(kind)
+            if form is None:
+                form = self._forms[kind] = _Form(self._config, state)
+            forms.append(form)
+            values += form.values(state)
+            if lit and lit[0].plane is state.plane:
+                del lit[0]
+        if lit or len(settings) > 1:  # A plane may have to be switched off, or there is more.
+            layers = _layer_settings(self._config, scene, before)
+            return Call(partial(send, self._file, settings | self._unchanging | layers, _FLIP))
+        key = len(settings), *forms
+        template = self._templates.get(key)
+        if template is None:
+            if len(self._templates) >= _MOST_TEMPLATES:
+                self._templates.clear()
+            names = [*self._unchanging, *settings, *(p for each in forms for p in each.properties)]
+            template = self._templates[key] = Packed(self._file, dict.fromkeys(names, 0), _FLIP)
+        return Call(partial(template.send_with, values))
 
     def tearing_flip(self, scene: Scene) -> Call:
         # vc4 accepts the atomic flag, but only its legacy flip tears.
         config, flag = self._config, drm.MODE_PAGE_FLIP_ASYNC
         if self._has_legacy_async:
             return Call(legacy.PageFlip(self._file, config.crtc.id, scene.primary.id, flag).send)
-        picture = {config.plane.properties["FB_ID"]: scene.primary.id}
+        picture = {self._fb_id: scene.primary.id}
         return Call(Packed(self._file, picture, _FLIP | flag).send)
 
     def note_result(self, result: object) -> None:

@@ -52,8 +52,11 @@ class Backend(Protocol):
     def is_intact(self) -> bool:
         """Whether the modeset still holds. This can sleep in the kernel."""
 
+    def accepts(self, scene: Scene, before: Scene | None) -> bool:
+        """Whether a flip to this scene would work, as far as the driver can tell beforehand."""
+
     def set_planes(self, scene: Scene, before: Scene) -> None:
-        """Change the planes above the primary one, with no event. This sleeps in the kernel."""
+        """Show another scene, with no event. This sleeps in the kernel."""
 
     def flip(
         self,

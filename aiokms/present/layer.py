@@ -1,31 +1,24 @@
-"""A layer: a picture above the frames, which the display hardware blends in."""
+"""A layer: a picture above the frames."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ..errors import ClosedError, InvalidArgumentError
 from ..kms.checks import integer, pair
 from ..kms.file import DrmFile
 from ..kms.framebuffer import Framebuffer
-from ..kms.resource import check_open, own
-from ..pixels import Image, Rect
+from ..kms.plane import Plane
+from ..kms.resource import own
+from ..pixels import Encoding, Image, Rect, parse_image
+from ..pixels.encoding import check_encoding
 from ..pixels.rect import check_rect
-from ..pixels.source import check_fraction, check_image
+from ..pixels.source import check_fraction
+from .content import Content, Copies
 
-
-class Pixels:
-    """Our own copy of an image. Two are equal only if they are the same copy."""
-
-    def __init__(self, image: Image, order: str | None) -> None:
-        array, self.order = check_image(image, order)
-        if not array.size:
-            raise InvalidArgumentError("a layer's picture cannot be empty; set visible = False")
-        self.array = np.array(array)
-        self.height, self.width = array.shape[:2]
+_ORDER = attrgetter("is_cursor", "z", "id")
 
 
 class LayerState(NamedTuple):
@@ -33,7 +26,7 @@ class LayerState(NamedTuple):
 
     id: int
     is_cursor: bool
-    picture: Framebuffer | Pixels | None = None
+    picture: Content | None = None
     position: tuple[int, int] = (0, 0)
     size: tuple[int, int] | None = None
     source: Rect | None = None
@@ -51,6 +44,13 @@ class LayerState(NamedTuple):
             )
         return source
 
+    def moved_to(self, position: tuple[int, int]) -> LayerState:
+        """As `_replace`, which is too slow for a mouse."""
+        return tuple.__new__(LayerState, (*self[:3], position, *self[4:]))
+
+    def __str__(self) -> str:
+        return f"{'cursor' if self.is_cursor else 'overlay'} layer {self.id} at {self.position}"
+
 
 class LayerStack:
     """The layers of one presenter, as the user has set them."""
@@ -66,17 +66,15 @@ class LayerStack:
 
     def states(self) -> list[LayerState]:
         """Bottom first."""
-        return sorted(self._states.values(), key=lambda each: (each.is_cursor, each.z, each.id))
+        return sorted(self._states.values(), key=_ORDER)
 
     def snapshot(self) -> tuple[LayerState, ...]:
         """`states`, checked. It is the same object until something changes."""
         if self._snapshot is None:
             states = self.states()
             for state in states:
-                if state.visible and state.picture is not None:
+                if state.source and state.visible and state.picture is not None:
                     state.source_rect()
-                    if isinstance(state.picture, Framebuffer):
-                        check_open(state.picture)
             self._snapshot = tuple(states)
         return self._snapshot
 
@@ -101,37 +99,68 @@ class LayerStack:
 
 
 class Layer:
-    """Get one from `Presenter.add_layer`. Every change appears together with the next frame.
+    """Get one from `Presenter.add_layer`. Changes appear with the next frame or `update`.
 
-    A wrong value raises `InvalidArgumentError`. What only the driver can judge, such as scaling,
-    makes that frame's `present` raise `IoctlError`, and the screen stays as it was.
+    A hardware plane shows it where one can, and it is composed in software otherwise.
+    A wrong value raises `InvalidArgumentError`.
     """
 
-    __slots__ = ("__weakref__", "_file", "_stack", "_state")
+    __slots__ = ("__weakref__", "_copies", "_file", "_plane_of", "_stack", "_state")
 
-    def __init__(self, file: DrmFile, stack: LayerStack, state: LayerState) -> None:
-        self._file, self._stack, self._state = file, stack, state
+    def __init__(
+        self,
+        file: DrmFile,
+        stack: LayerStack,
+        state: LayerState,
+        plane_of: Callable[[int], Plane | None],
+    ) -> None:
+        self._file, self._stack, self._state, self._plane_of = file, stack, state, plane_of
+        self._copies = Copies()
+
+    def _put(self, state: LayerState) -> None:
+        if state.id not in self._stack:
+            raise ClosedError("this layer was removed, or its presenter has closed")
+        self._state = state
+        self._stack.put(state)
 
     def _change(self, **values: Any) -> None:
-        if self._state.id not in self._stack:
-            raise ClosedError("this layer was removed, or its presenter has closed")
-        self._state = self._state._replace(**values)
-        self._stack.put(self._state)
+        self._put(self._state._replace(**values))
 
-    def show(self, picture: Image | Framebuffer, *, order: str | None = None) -> None:
+    def show(
+        self,
+        picture: Image | Framebuffer,
+        *,
+        order: str | None = None,
+        encoding: Encoding = "bt601",
+        full_range: bool = False,
+    ) -> None:
         """Set the picture: an image as for `Frame.blit`, which is copied, or a framebuffer.
 
-        An image's alpha is straight, and is blended. A framebuffer, such as an imported dma-buf,
-        is shown with no copy: leave it alone until a later frame without it is on screen.
+        An image's alpha is straight, and a framebuffer's is premultiplied. A framebuffer, such as
+        an imported dma-buf, is not copied: leave it alone until a later frame without it is on
+        screen. `encoding` and `full_range` say how to read one in a YUV format.
         """
+        check_encoding(encoding, full_range)
         if isinstance(picture, Framebuffer):
-            self._change(picture=own(self._file, picture, Framebuffer, "the picture"))
+            own(self._file, picture, Framebuffer, "the picture")
+            content = Content(picture, (picture.width, picture.height), encoding, bool(full_range))
+        elif encoding != "bt601" or full_range:
+            raise InvalidArgumentError(
+                "encoding and full_range are for framebuffers: a YuvImage carries its own"
+            )
         else:
-            self._change(picture=Pixels(picture, order))
+            content = self._copies.copy(parse_image(picture, order))
+        self._change(picture=content)
 
     def remove(self) -> None:
         """Take it off the screen with the next frame, and then free its plane and buffers."""
         self._stack.remove(self._state.id)
+        self._copies = Copies()
+
+    @property
+    def plane(self) -> Plane | None:
+        """The plane that shows it. `None`: it is composed in software, or is not on screen."""
+        return self._plane_of(self._state.id)
 
     @property
     def position(self) -> tuple[int, int]:
@@ -140,11 +169,11 @@ class Layer:
 
     @position.setter
     def position(self, value: Sequence[int]) -> None:
-        self._change(position=pair(value, "position"))
+        self._put(self._state.moved_to(pair(value, "position")))
 
     @property
     def size(self) -> tuple[int, int] | None:
-        """(width, height) on screen, where the hardware can scale. `None`: that of `source`."""
+        """The (width, height) that it is scaled to. `None`: that of `source`."""
         return self._state.size
 
     @size.setter

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 
-from ..errors import DeviceLostError, IoctlError, KmsError, NotMasterError
+from ..errors import DeviceLostError, IoctlError, KmsError, NotMasterError, UnsupportedError
 from ..kms import legacy
-from ..kms.atomic import Settings, settings_of
+from ..kms.atomic import REFUSALS, Settings, settings_of
 from ..kms.framebuffer import send_dirty
 from ..kms.gamma import load_legacy_gamma
 from ..kms.layout import describe_framebuffer
@@ -20,7 +20,7 @@ from ..uapi import constants as drm
 from .backend import Backend, Call, Modeset, clear_the_way
 from .config import OutputConfig
 from .probe import is_lit
-from .scene import PlaneState, Scene
+from .scene import PlaneRefusedError, PlaneState, Scene
 from .state import HalfAppliedError
 
 
@@ -79,7 +79,18 @@ class LegacyBackend:
     def is_intact(self) -> bool:
         return is_lit(self._config)
 
+    def accepts(self, scene: Scene, before: Scene | None) -> bool:
+        """There are no test commits. A plane that is refused raises `PlaneRefusedError`."""
+        return True
+
     def set_planes(self, scene: Scene, before: Scene) -> None:
+        self._change_planes(scene, before)
+        if scene.primary is not before.primary:
+            config = self._config
+            ids = scene.primary.id, [config.connector.id]
+            legacy.set_crtc(self._file, config.crtc.id, config.mode, *ids)
+
+    def _change_planes(self, scene: Scene, before: Scene) -> None:
         try:
             self._send_planes(scene, before)
         except IoctlError as error:
@@ -89,12 +100,34 @@ class LegacyBackend:
     def _send_planes(self, scene: Scene, before: Scene) -> None:
         for plane in scene.planes_gone_since(before):
             legacy.set_plane(self._file, plane.id)
+        old = {state.plane: state for state in before.planes}
         for state in scene.planes:
-            if state not in before.planes:
-                for prop, raw in differing(_optional_settings(state)).items():
-                    send_property(prop, raw)
-                ids = state.plane.id, self._config.crtc.id, state.framebuffer.id
-                legacy.set_plane(self._file, *ids, state.source, state.destination)
+            try:
+                self._send_plane(state, old.get(state.plane))
+            except IoctlError as error:
+                if error.errno not in REFUSALS:
+                    raise
+                refusal = PlaneRefusedError(error.errno, error.strerror)
+                refusal.plane = state.plane
+                raise refusal from None
+
+    def _send_plane(self, state: PlaneState, old: PlaneState | None) -> None:
+        crtc_id, framebuffer = self._config.crtc.id, state.framebuffer
+        if state == old:
+            return
+        has_only_moved = old is not None and old.moved_to(state.destination) == state
+        whole = 0, 0, framebuffer.width, framebuffer.height
+        is_whole = state.source == whole == (0, 0, *state.destination[2:])
+        if has_only_moved and is_whole and state.plane.type == "cursor":
+            # The one call that no driver makes wait for a vblank. It needs the CRTC's own cursor.
+            with suppress(UnsupportedError):
+                legacy.move_cursor(self._file, crtc_id, *state.destination[:2])
+                return
+        if not has_only_moved:
+            for prop, raw in differing(_optional_settings(state)).items():
+                send_property(prop, raw)
+        ids = state.plane.id, crtc_id, framebuffer.id
+        legacy.set_plane(self._file, *ids, state.source, state.destination)
 
     def _undo(self, scene: Scene, before: Scene, error: IoctlError) -> None:
         """Each call takes effect by itself, and a refused frame must leave the screen as it was."""
@@ -120,7 +153,7 @@ class LegacyBackend:
             return Call(page_flip.send)
 
         def send(user_data: int) -> bool | None:
-            self.set_planes(scene, shown)
+            self._change_planes(scene, shown)
             try:
                 wants_damage = send_dirty(scene.primary, dirty) if dirty else None
                 page_flip.send(user_data)

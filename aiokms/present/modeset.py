@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
 from ..kms.atomic import Settings
-from ..kms.plane import Plane
 from ..kms.resource import is_open
 from ..session.parts import DeviceParts
 from . import atomic, legacy
 from .backend import Backend, Modeset
 from .config import OutputConfig, OutputRequest
-from .planes import read_planes
+from .demands import PlaneInfo
+from .plane_probe import read_planes
 from .scene import Scene
 from .swapchain import Buffer, Picture, Swapchain, close_all, framebuffer_of
 
@@ -33,7 +33,7 @@ class After(NamedTuple):
     picture: Picture
     scene: Scene | None
     """`None` if the mode was set already, and another program's picture is still up."""
-    planes: Mapping[Plane, int]
+    planes: Sequence[PlaneInfo]
 
 
 def set_mode(

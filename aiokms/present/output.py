@@ -300,6 +300,9 @@ class Output:
         self._dispatcher.check_for_loss()
         if self.error is not None:
             return
+        if queue.pending is not None and self.planner.note_refusal(error, queue.current.scene):
+            queue.refuse(None)  # It is sent again, with fewer layers on planes.
+            return
         verdict = blame(error, queue.refuse(error).retried)
         if verdict is Blame.MASTER:
             queue.refuse(None)
@@ -489,7 +492,7 @@ class Output:
         if after.swapchain not in self._swapchains:
             self._swapchains.append(after.swapchain)
         self.scanout = Scanout(config, after.backend, after.swapchain, self._completed)
-        self.planner.configure(config, after.planes)
+        self.planner.configure(config, after.planes, after.backend)
         self._parts.user_changes.note_awake(config.connector)
         self.queue.note_modeset(config, after.picture, after.scene, self._now_ns())
         with suppress(KmsError):
@@ -501,11 +504,17 @@ class Output:
         if current.scene is None or not current.layers:
             return
         with suppress(KmsError):  # The picture is up, and the next frame raises the error.
-            scene, _ = self.planner.plan(current.picture, current.layers, None, [current.scene])
-            if scene != current.scene:
+            while True:
+                scene, _ = self.planner.plan(current.picture, current.layers, None, [current.scene])
                 work = partial(scanout.backend.set_planes, scene, current.scene)
-                await self._in_turn(scanout.config, work, modeset=False)
-                self.queue.note_scene(scene)
+                try:
+                    if scene != current.scene:
+                        await self._in_turn(scanout.config, work, modeset=False)
+                    self.queue.note_scene(scene)
+                    return
+                except IoctlError as error:
+                    if not self.planner.note_refusal(error, current.scene):
+                        raise
 
     async def _save(self, config: OutputConfig) -> Snapshot:
         parts = self._parts

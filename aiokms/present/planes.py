@@ -1,65 +1,74 @@
-"""Turning layers into what planes show."""
+"""Turning a frame and its layers into what planes show."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from ..errors import InvalidArgumentError, UnsupportedError
-from ..kms.framebuffer import Framebuffer, create_framebuffer, surface_of
+from ..errors import CrtcOffError, IoctlError, UnsupportedError
+from ..kms.atomic import REFUSALS
+from ..kms.framebuffer import Framebuffer
 from ..kms.plane import Plane
-from ..kms.properties import value_of
 from ..kms.resource import check_open
-from ..pixels import Format, Rect, rotate_rect
-from ..pixels.rect import clip_rect, slices
+from ..pixels import Rect, Surface
 from ..session.parts import DeviceParts
+from .arrangement import Arrangement
+from .arranger import Arranger
+from .backend import Backend
+from .composer import Background, Composer
 from .config import OutputConfig
-from .layer import LayerState, Pixels
-from .scene import OPAQUE, PlaneState, Scene
+from .content import surface_to_read
+from .demands import PlaneInfo
+from .layer import LayerState
+from .scene import PlaneRefusedError, Scene
 from .swapchain import Picture, framebuffer_of
+from .uploads import Uploads
 
 
-def read_planes(parts: DeviceParts, config: OutputConfig) -> dict[Plane, int]:
-    """The planes that could show a layer, with their `zpos`. This can sleep in the kernel."""
-    return {
-        plane: int(value_of(plane, "zpos", 0))
-        for plane in parts.objects.planes
-        if config.crtc in plane.possible_crtcs and plane.crtc in (config.crtc, None)
-    }
-
-
-def _free_zpos(plane: Plane, above: int) -> int | None:
-    """The lowest z position over `above` that a plane can be given; `None` if it is fixed."""
-    prop = plane.properties.get("zpos")
-    if prop is None or prop.immutable or prop.range is None:
-        return None
-    least, most = prop.range
-    return int(min(max(above + 1, least), most))
+class Plan(NamedTuple):
+    scene: Scene
+    damage: Sequence[Rect] | None
+    """Of the primary plane."""
+    paint: Callable[[], None] | None = None
+    """Composes the layers that have no plane. It reads the frame, and must precede the commit."""
 
 
 class Planner:
-    """Chooses planes for the layers of one output, and owns the buffers that hold their pixels."""
+    """Shows the layers of one output, and owns the buffers and the planes that this takes."""
 
     _config: OutputConfig
+    _backend: Backend
+    _arranger: Arranger
 
     def __init__(self, parts: DeviceParts, owner: object) -> None:
         self._parts, self._owner = parts, owner
-        self._zpos: Mapping[Plane, int] = {}
-        self._buffers: list[Framebuffer] = []
-        self._uploads: dict[int, tuple[object, Framebuffer]] = {}
+        self._uploads = Uploads(parts.file)
+        self._composer: Composer | None = None
+        self._retired: list[Framebuffer] = []
+        """Those of earlier composers, until they have left the screen."""
+        self._arrangement = Arrangement()
+        self._primary: Framebuffer | None = None
+        """Of the last plan."""
+        self._is_tidy = True
 
-    def configure(self, config: OutputConfig, planes: Mapping[Plane, int]) -> None:
+    def configure(
+        self, config: OutputConfig, planes: Sequence[PlaneInfo], backend: Backend
+    ) -> None:
         """Call after a modeset, with the result of `read_planes`."""
-        self._config, self._zpos = config, planes
+        self._config, self._backend = config, backend
+        self._arranger = Arranger(self._parts.file, config, planes, backend, self._uploads)
+        self._arrangement, self._is_tidy = Arrangement(), False
+        self._stop_composing()
 
     def check(self, layers: Sequence[LayerState]) -> None:
-        """Raise if these layers cannot be shown."""
-        for layer, plane in self._assign(layers):
-            if layer.visible and isinstance(layer.picture, Framebuffer):
-                _check_framebuffer(layer.picture, plane, layer.alpha, self._config.rotation)
-            elif layer.visible and layer.picture is not None and plane.type == "cursor":
-                self._cursor_size(layer)
+        """Raise if one of these layers shows a framebuffer that was closed."""
+        for layer in layers:
+            if layer.picture is not None and layer.picture.framebuffer and layer.visible:
+                check_open(layer.picture.framebuffer)
+
+    def plane_of(self, layer_id: int) -> Plane | None:
+        slot = self._arrangement.slots.get(layer_id)
+        return None if slot is None else self._arrangement.planes[slot.place].plane
 
     def plan(
         self,
@@ -69,138 +78,120 @@ class Planner:
         in_use: Sequence[Scene],
     ) -> tuple[Scene, Sequence[Rect] | None]:
         """Return what to commit, and its primary plane's damage. `in_use` is left alone."""
-        config, busy = self._config, _framebuffers_of(in_use)
-        self._uploads = {each.id: up for each in layers if (up := self._uploads.get(each.id))}
-        states, below = [], self._zpos.get(config.plane, 0)
-        for layer, plane in self._assign(layers):
-            if layer.visible and layer.picture is not None:
-                zpos = _free_zpos(plane, below)
-                below = self._zpos[plane] if zpos is None else zpos
-                state = self._place(layer, plane, busy)._replace(zpos=zpos)
-                # amdgpu refuses a plane that is all off screen.
-                if clip_rect(state.destination, config.mode.width, config.mode.height):
-                    states.append(state)
-        self._parts.claims.reserve(self._owner, [state.plane for state in states])
-        return Scene(framebuffer_of(picture), tuple(states)), damage
+        scene, damage, paint = self.draft(framebuffer_of(picture), layers, damage, in_use, True)
+        if paint is not None:
+            paint()
+        return scene, damage
 
-    def _assign(self, layers: Sequence[LayerState]) -> list[tuple[LayerState, Plane]]:
-        """Give each layer a plane, bottom first. Many drivers fix their order, so that is used."""
-        cursors = [layer for layer in layers if layer.is_cursor]
-        on_top = list(zip(cursors, self._free_planes("cursor"), strict=False))
-        placed = {layer.id for layer, _ in on_top}
-        rest, overlays = [e for e in layers if e.id not in placed], self._free_planes("overlay")
-        if len(overlays) < len(rest):
-            raise UnsupportedError(
-                f"{self._config.crtc} has {len(overlays)} overlay planes to spare, and {len(rest)} "
-                "are needed. Draw the picture into the frame instead"
-            )
-        return [*zip(rest, overlays, strict=False), *on_top]
+    def draft(
+        self,
+        frame: Framebuffer,
+        layers: Sequence[LayerState],
+        damage: Sequence[Rect] | None,
+        in_use: Sequence[Scene],
+        is_new: bool,
+        shadow: Surface | None = None,
+    ) -> Plan:
+        """As `plan`, but leave the painting to the caller.
 
-    def _free_planes(self, kind: str) -> list[Plane]:
+        The last of `in_use` is on screen. `is_new` is false if the frame is the one that it shows.
+        `shadow` holds the same picture, upright, in memory that is quick to read.
+        """
+        self.check(layers)
+        last = self._arrangement
+        is_on_screen = in_use and in_use[-1].planes == last.planes
+        if not is_on_screen or layers is not last.layers:
+            moved = last.moved(layers, self._config) if is_on_screen else None
+            self._arrangement = moved or self._arrange(frame, layers, in_use)
+        if self._arrangement.composed:
+            try:
+                pixels = shadow or surface_to_read(frame)
+            except UnsupportedError as error:
+                self._arrangement = self._arrange(frame, layers, in_use, error)
+            else:
+                background = Background(pixels, self._config.rotation if shadow else 0)
+                return self._compose(frame, background, damage, in_use, is_new)
+        if self._composer is not None:
+            self._stop_composing()
+        if self._retired:  # What is on screen may not be the frame before.
+            damage = None
+        self._primary = frame
+        return Plan(Scene(frame, self._arrangement.planes), damage)
+
+    def _arrange(
+        self,
+        frame: Framebuffer,
+        layers: Sequence[LayerState],
+        in_use: Sequence[Scene],
+        obstacle: Exception | None = None,
+    ) -> Arrangement:
+        self._is_tidy = False
         taken = self._parts.claims.held_by_others(self._owner)
-        lowest = self._zpos.get(self._config.plane, 0)
-        planes = [
-            plane
-            for plane, zpos in self._zpos.items()
-            if plane.type == kind
-            and plane not in taken
-            and (_free_zpos(plane, 0) is not None or zpos >= lowest)
-        ]
-        return sorted(planes, key=lambda p: (_free_zpos(p, 0) or self._zpos[p], p.id))
+        arrangement = self._arranger.arrange(layers, frame, in_use, taken, obstacle)
+        self._parts.claims.reserve(self._owner, [state.plane for state in arrangement.planes])
+        return arrangement
 
-    def _place(self, layer: LayerState, plane: Plane, busy: set[Framebuffer]) -> PlaneState:
-        picture, turn, source = layer.picture, self._config.rotation, layer.source_rect()
-        assert picture is not None
-        rect = (*layer.position, *(layer.size or source[2:]))
-        shown = rotate_rect(rect, *self._config.size, turn)
-        alpha = round(layer.alpha * OPAQUE) if "alpha" in plane.properties else OPAQUE
-        if isinstance(picture, Framebuffer):
-            check_open(picture)
-            return PlaneState(plane, picture, source, shown, alpha, turn)
-        framebuffer = self._upload(layer, picture, plane, busy)
-        if plane.type != "cursor":
-            source = rotate_rect(source, picture.width, picture.height, turn)
-            return PlaneState(plane, framebuffer, source, shown, alpha)
-        size = framebuffer.width, framebuffer.height
-        return PlaneState(plane, framebuffer, (0, 0, *size), (*shown[:2], *size), alpha)
+    def _compose(
+        self,
+        frame: Framebuffer,
+        background: Background,
+        damage: Sequence[Rect] | None,
+        in_use: Sequence[Scene],
+        is_new: bool,
+    ) -> Plan:
+        self._composer = composer = self._composer or Composer(self._parts.file, self._config)
+        composer.note_frame(frame, damage, is_new)
+        self._primary, damage, paint = composer.compose(
+            background, self._arrangement.composed, [scene.primary for scene in in_use]
+        )
+        return Plan(Scene(self._primary, self._arrangement.planes), damage, paint)
 
-    def _cursor_size(self, layer: LayerState) -> tuple[int, int]:
-        """Cursor planes want a buffer of one size, shown whole."""
-        width, height = layer.source_rect()[2:]
-        if layer.size not in (None, (width, height)):
-            raise UnsupportedError("a cursor cannot be scaled")
-        most = [self._parts.file.capability(f"CURSOR_{side}") or 64 for side in ("WIDTH", "HEIGHT")]
-        if width > most[0] or height > most[1]:
-            raise InvalidArgumentError(
-                f"a cursor is at most {most[0]}x{most[1]} here, not {width}x{height}"
-            )
-        return most[0], most[1]
+    def _stop_composing(self) -> None:
+        if self._composer is not None:
+            self._retired += self._composer.framebuffers
+            self._composer, self._is_tidy = None, False
 
-    def _upload(
-        self, layer: LayerState, picture: Pixels, plane: Plane, busy: set[Framebuffer]
-    ) -> Framebuffer:
-        format, turn = _choose_format(plane), self._config.rotation
-        opacity = 1.0 if "alpha" in plane.properties else layer.alpha
-        part = layer.source_rect() if plane.type == "cursor" else None
-        recipe = picture, format, part, opacity, turn
-        if (last := self._uploads.get(layer.id)) and last[0] == recipe:
-            return last[1]
-        array = np.rot90(picture.array[slices(part)] if part else picture.array, turn // 90)
-        width, height = self._cursor_size(layer) if part else (array.shape[1], array.shape[0])
-        framebuffer = self._spare(width, height, format, busy)
-        if part:
-            framebuffer.fill((0, 0, 0, 0))
-        surface_of(framebuffer).blit(array, order=picture.order, premultiply=True, opacity=opacity)
-        self._uploads[layer.id] = recipe, framebuffer
-        return framebuffer
+    def note_refusal(self, error: Exception, before: Scene | None) -> bool:
+        """The commit of the last plan has failed. Return whether another plan might do better."""
+        is_refusal = isinstance(error, IoctlError) and error.errno in REFUSALS
+        if not is_refusal or isinstance(error, CrtcOffError) or self._primary is None:
+            return False
+        states = self._arrangement.planes
+        if isinstance(error, PlaneRefusedError):
+            states = tuple(each for each in states if each.plane is error.plane)
+        elif not (states and self._parts.file.atomic and self._works_bare(self._primary, before)):
+            states = ()
+        if not states:
+            self._arranger.forget_refusals()  # Planes may have been blamed for this error before.
+        else:
+            changed = [each for each in states if before is None or each not in before.planes]
+            self._arranger.refuse(self._arrangement, {each.plane for each in changed or states})
+        self._arrangement = self._arrangement._replace(layers=[])  # So that none is the same.
+        return bool(states)
 
-    def _spare(
-        self, width: int, height: int, format: Format, busy: set[Framebuffer]
-    ) -> Framebuffer:
-        for each in set(self._buffers) - busy - {up[1] for up in self._uploads.values()}:
-            if (each.width, each.height, each.format) == (width, height, format):
-                return each
-        self._buffers.append(create_framebuffer(self._parts.file, width, height, format))
-        return self._buffers[-1]
+    def _works_bare(self, primary: Framebuffer, before: Scene | None) -> bool:
+        try:
+            return self._backend.accepts(Scene(primary), before)
+        except IoctlError:
+            return False
 
     def collect(self, in_use: Sequence[Scene]) -> list[Framebuffer]:
         """Give up the planes that are not needed. Return the framebuffers to close."""
-        showing = {state.plane for scene in in_use for state in scene.planes}
-        idle = [plane for plane in self._zpos if plane.type != "primary" and plane not in showing]
-        self._parts.claims.release(self._owner, idle)
-        shapes = {(each.width, each.height, each.format) for _, each in self._uploads.values()}
-        busy = _framebuffers_of(in_use)
-        garbage = [
-            each
-            for each in self._buffers
-            if each not in busy and (each.width, each.height, each.format) not in shapes
-        ]
-        self._buffers = [each for each in self._buffers if each not in garbage]
-        return garbage
+        if self._is_tidy:
+            return []
+        states = [state for scene in in_use for state in scene.planes]
+        showing, claims = {state.plane for state in states}, self._parts.claims
+        ours = (each for each in claims.held_by(self._owner) if isinstance(each, Plane))
+        claims.release(self._owner, [e for e in ours if e.type != "primary" and e not in showing])
+        busy = {state.framebuffer for state in states} | {scene.primary for scene in in_use}
+        garbage = [each for each in self._retired if each not in busy]
+        self._retired = [each for each in self._retired if each in busy]
+        self._is_tidy = len(in_use) < 2 and not self._retired
+        return garbage + self._uploads.collect(busy)
 
     def dismantle(self) -> list[Framebuffer]:
         """Return all framebuffers, to be closed."""
-        buffers, self._buffers, self._uploads = self._buffers, [], {}
-        return buffers
-
-
-def _framebuffers_of(scenes: Sequence[Scene]) -> set[Framebuffer]:
-    return {state.framebuffer for scene in scenes for state in scene.planes}
-
-
-def _choose_format(plane: Plane) -> Format:
-    drawable = [each for each in plane.formats if each.is_rgb]
-    if not drawable:
-        raise UnsupportedError(f"{plane} has no RGB format: show a framebuffer on this layer")
-    return min(drawable, key=lambda f: (not f.has_alpha, f != "ARGB8888", f.bits_per_pixel != 32))
-
-
-def _check_framebuffer(framebuffer: Framebuffer, plane: Plane, alpha: float, turn: int) -> None:
-    if framebuffer.format not in plane.formats:
-        formats = ", ".join(plane.formats)
-        raise UnsupportedError(f"{plane} cannot show {framebuffer.format}, only {formats}")
-    if alpha != 1 and "alpha" not in plane.properties:
-        raise UnsupportedError(f"{plane} has no alpha of its own, so a framebuffer cannot be faded")
-    rotation = plane.properties.get("rotation")
-    if turn and (rotation is None or f"rotate-{turn}" not in rotation.choices):
-        raise UnsupportedError(f"{plane} cannot turn a framebuffer by {turn} degrees")
+        self._stop_composing()
+        self._uploads.note_use((), {})
+        self._arrangement, retired, self._retired = Arrangement(), self._retired, []
+        return retired + self._uploads.collect(set())

@@ -301,18 +301,17 @@ class Presenter:
             await result
 
     def add_layer(self, kind: Literal["overlay", "cursor"] = "overlay") -> Layer:
-        """Take a hardware plane above the frames. Raises `UnsupportedError` if none is free.
+        """Add a picture above the frames. There can be any number, on any card.
 
-        A cursor is small, and takes an overlay plane where there is no cursor plane.
+        A cursor is in front of all other layers, and takes the cursor plane if it fits.
         """
         if kind not in ("overlay", "cursor"):
             raise not_found("kind of layer", kind, ("overlay", "cursor"))
         self._check_open()
         stack = self._output.layers
         state = stack.new_state(kind == "cursor")
-        self._output.planner.check([*stack.states(), state])
         stack.put(state)
-        return Layer(self._parts.file, stack, state)
+        return Layer(self._parts.file, stack, state, self._output.planner.plane_of)
 
     async def update(self) -> FlipEvent:
         """Show the layers' changes with no new frame, and return once they are on screen.

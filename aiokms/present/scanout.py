@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import select
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+from ..errors import FlipTimeoutError
 from ..events.commits import FENCED_FLIP_TIMEOUT_NS, Done, KernelCommit
 from ..kms.objects import vblank_source
 from ..kms.resource import check_open
+from ..pixels import Surface
 from .backend import Backend, Call
 from .config import OutputConfig
 from .planes import Planner
@@ -46,13 +51,20 @@ class Scanout:
         """`update` is the next of `queue`. It tears only if nothing but the picture changes."""
         options, before, is_frame = update.options, queue.current.scene, update.index is not None
         picture = self._adopt(update.picture, queue) if is_frame else queue.current.picture
-        check_open(framebuffer_of(picture))
-        damage = options.damage if queue.damage_is_valid and picture is update.picture else None
-        scene, damage = planner.plan(picture, update.layers, damage, queue.scenes_in_use())
-        if update.layers is not self._layers:
+        frame, fence = framebuffer_of(picture), options.fence
+        check_open(frame)
+        is_as_drawn = picture is update.picture
+        damage = options.damage if queue.damage_is_valid and is_as_drawn else None
+        shadow = _shadow_of(picture, queue) if is_frame and is_as_drawn else None
+        in_use = queue.scenes_in_use()
+        scene, damage, paint = planner.draft(frame, update.layers, damage, in_use, is_frame, shadow)
+        keeps_planes = before is not None and scene.planes == before.planes
+        if update.layers is not self._layers or paint or not keeps_planes:
             self.plain_flips, self._layers = {}, update.layers
+        if paint and fence is None:
+            paint()
 
-        if is_frame and before and scene.planes == before.planes and options.fence is None:
+        if is_frame and keeps_planes and fence is None:
             if tear:
                 return Prepared(
                     picture, scene, self._commit(self.backend.tearing_flip(scene), True)
@@ -60,8 +72,11 @@ class Scanout:
             if not damage:
                 return Prepared(picture, scene, self._commit(self._plain_flip(picture, scene)))
         new_picture = is_frame or before is None or scene.primary is not before.primary
-        commit = self._commit(self.backend.flip(scene, before, damage, options.fence, new_picture))
-        if options.fence is not None:
+        call = self.backend.flip(scene, before, damage, fence, new_picture)
+        if paint and fence is not None:
+            call = Call(partial(_paint_and_send, fence, paint, call.send), blocking=True)
+        commit = self._commit(call)
+        if fence is not None:
             commit.timeout_ns = FENCED_FLIP_TIMEOUT_NS
         return Prepared(picture, scene, commit)
 
@@ -87,3 +102,24 @@ class Scanout:
     def _commit(self, call: Call, tearing: bool = False) -> KernelCommit:
         crtcs = [self.vblanks]
         return KernelCommit(crtcs, call.send, self._done, blocking=call.blocking, tearing=tearing)
+
+
+def _shadow_of(picture: Picture, queue: FrameQueue) -> Surface | None:
+    """The shadow, if it still holds this frame: no later one has been started."""
+    if not isinstance(picture, Buffer) or queue.drawing or len(queue.queued) > 1:
+        return None
+    canvas = picture.canvas
+    is_shadow = canvas is picture.successor.canvas
+    return canvas.surface if is_shadow and canvas.serial else None
+
+
+def _paint_and_send(
+    fence: int, paint: Callable[[], None], send: Callable[[int], object], user_data: int
+) -> object:
+    """The CPU, too, must not read a frame before its fence. This runs in a thread."""
+    poll = select.poll()
+    poll.register(fence, select.POLLIN)
+    if not poll.poll(FENCED_FLIP_TIMEOUT_NS / 1e6):
+        raise FlipTimeoutError("a frame's fence was never signalled")
+    paint()
+    return send(user_data)

@@ -33,8 +33,15 @@ def _copy(state: PlaneState) -> Layer:
     source = readable_surface(state.framebuffer)
     surface = Surface.allocate(source.format, source.width, source.height)
     surface.copy_from(source)
-    alpha = state.alpha / OPAQUE
-    return Layer(surface, state.source, state.destination, alpha, rotation=state.rotation)
+    return Layer(
+        surface,
+        state.source,
+        state.destination,
+        state.alpha / OPAQUE,
+        rotation=state.rotation,
+        encoding=state.encoding,
+        full_range=state.full_range,
+    )
 
 
 async def _compose(parts: DeviceParts, output: Output) -> NDArray[np.uint8]:

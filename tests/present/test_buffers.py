@@ -34,8 +34,10 @@ async def test_the_format_comes_from_the_planes_list(device, kms_card, only):
         await show(presenter, picture)
         assert presenter.format == only
         assert np.array_equal(kms_card.screen(), picture)
-        with pytest.raises(aiokms.UnsupportedError, match="Draw the picture into the frame"):
-            presenter.add_layer()
+        presenter.add_layer().show(255 - picture[:20, :30])
+        await presenter.update()
+        picture[:20, :30] ^= 255
+        assert np.array_equal(kms_card.screen(), picture)
 
 
 @pytest.mark.parametrize("format", ["RGB565", "XRGB16161616"])

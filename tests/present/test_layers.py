@@ -167,30 +167,32 @@ async def test_scaling_where_the_hardware_can(presenter, kms_card):
     assert (kms_card.screen() == RED).all(axis=2).sum() == 40 * 20
 
 
-async def test_what_the_driver_refuses_fails_that_frame_alone(presenter):
+async def test_what_the_driver_refuses_is_composed(presenter):
     layer = presenter.add_layer()
     layer.show(plain(32, 32, RED))
     await show(presenter, GREEN)
-    before = await presenter.screenshot()
+    assert layer.plane.type == "overlay"
     layer.size = (64, 64)
-    with pytest.raises(aiokms.IoctlError):
-        await show(presenter, BLUE)
-    assert np.array_equal(await presenter.screenshot(), before)
+    await show(presenter, BLUE)
+    assert (await presenter.screenshot())[63, 63:65].tolist() == [list(RED), list(BLUE)]
+    assert layer.plane is None
     layer.size = None
     await show(presenter, BLUE)
     assert (await presenter.screenshot())[0, 31:33].tolist() == [list(RED), list(BLUE)]
+    assert layer.plane.type == "overlay"
 
 
 @pytest.mark.kms_virtual(overlays=1)
 async def test_a_plane_can_be_had_again_after_remove(presenter, kms_card):
     for color in RED, GREEN:
-        layer = presenter.add_layer()
-        with pytest.raises(aiokms.UnsupportedError, match="1 overlay planes"):
-            presenter.add_layer()
+        extra, layer = presenter.add_layer(), presenter.add_layer()
+        extra.show(plain(8, 4, BLUE))
         layer.show(plain(4, 4, color))
         await show(presenter)
-        assert tuple(kms_card.screen()[0, 0]) == color
+        assert kms_card.screen()[0, 3:5].tolist() == [list(color), list(BLUE)]
+        assert (extra.plane, layer.plane.type) == (None, "overlay")
         layer.remove()
+        extra.remove()
 
 
 @pytest.mark.kms_virtual
@@ -206,8 +208,15 @@ async def test_wrong_values(kms_device):
         with pytest.raises(aiokms.InvalidArgumentError, match="not within its picture"):
             await frame.present()
         layer.source = None
-        cursor.show(plain(600, 600, RED))
-        with pytest.raises(aiokms.InvalidArgumentError, match="a cursor is at most"):
-            await frame.present()
-        cursor.remove()
+        with pytest.raises(AttributeError, match="opacity"):
+            layer.opacity = 0.5
+        with pytest.raises(aiokms.InvalidArgumentError, match="are for framebuffers"):
+            layer.show(plain(4, 4, RED), encoding="bt709")
+        async with kms_device.create_framebuffer(16, 16, "NV12") as video:
+            with pytest.raises(aiokms.InvalidArgumentError, match="bt709"):
+                layer.show(video, encoding="709")
+        with pytest.raises(aiokms.InvalidArgumentError, match="cannot be empty"):
+            layer.show(plain(0, 4, RED))
+        cursor.show(plain(600, 600, GREEN))  # Too large for a cursor plane.
         await frame.present()
+        assert (await presenter.screenshot())[479, 599:601].tolist() == [list(GREEN), [0, 0, 0]]
