@@ -14,6 +14,7 @@ DEFAULT_MODES = (
 )
 STATUSES = {"connected": 1, "disconnected": 2, "unknown": 3}
 MOST_ZPOS = 31
+RATE_FACTORS = (0.01, 100)
 ORIENTATIONS = ("Normal", "Upside Down", "Left Side Up", "Right Side Up")
 
 
@@ -99,12 +100,14 @@ class Options:
     vblank: bool | Literal["flips only", "refused"] = True
     frame_counter: bool = True
     flip_margin_ns: int = 0
+    rate_factor: float = 1
     vrr: tuple[float, float] | None = None
     async_flips: bool | Literal["refused", "legacy only", "buffer only"] = False
     flip_targets: bool = False
     prefer_shadow: bool = False
     scaling: bool = False
     needs_primary: bool = False
+    most_planes: int | None = None
     dirty_fb: bool = True
     close_fb: bool = True
     color_pipeline: bool | Literal["refused"] = False
@@ -149,6 +152,11 @@ class Options:
         if self.vrr is not None:
             check_range("vrr", self.vrr, 1, 1000)
         check_count("flip_margin_ns", self.flip_margin_ns, 0, 10**9)
+        factor, (slowest, fastest) = self.rate_factor, RATE_FACTORS
+        if type(factor) not in (int, float) or not slowest <= factor <= fastest:
+            raise InvalidArgumentError(
+                f"rate_factor must be a number from {slowest} to {fastest}, not {factor!r}"
+            )
         check_count("history", self.history)
         check_count("first_sequence", self.first_sequence)
         check_count("pitch_alignment", self.pitch_alignment, 1, 65536)
@@ -156,6 +164,8 @@ class Options:
         self._check_planes()
         if self.memory_limit is not None:
             check_count("memory_limit", self.memory_limit)
+        if self.most_planes is not None:
+            check_count("most_planes", self.most_planes, 1)
         if self.crtcs is not None:
             check_count("crtcs", self.crtcs, 1, 31)
 

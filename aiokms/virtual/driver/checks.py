@@ -35,7 +35,12 @@ def check(commit: AtomicState) -> None:
     if options.needs_primary:
         for crtc in commit.crtcs:
             _check_primary(commit, crtc)
-    if commit.async_flip and options.async_flips == "buffer only":
+    if options.most_planes:
+        for crtc in commit.crtcs:
+            lit = sum(commit.state_of(each)["CRTC_ID"] == crtc.id for each in crtc.planes)
+            if lit > options.most_planes:
+                raise invalid(f"CRTC {crtc.id} cannot show {lit} planes at once")
+    if commit.async_flip == "buffer only":
         _check_buffer_only(commit)
     if commit.modesets and not commit.allow_modeset:
         raise invalid("the commit needs a modeset, which is not allowed")

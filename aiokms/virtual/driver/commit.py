@@ -37,6 +37,12 @@ class Commit(AtomicState):
         super().__init__(hardware)
         self._waker = waker
 
+    def make_async(self, call: str, capability: str) -> None:
+        self.async_flip = self.hardware.async_flips[call]
+        if self.async_flip == "refused" or not self.hardware.capability(capability):
+            raise invalid("the driver does no async flips")
+        self.at_once = self.async_flip != "waits"
+
     def run(self, *, block: bool) -> None:
         """Check the commit and make it."""
         check(self)
@@ -97,8 +103,8 @@ class Commit(AtomicState):
         update = Update(Scene(mode, planes, color, primary["FB_ID"] if primary else None))
         update.modeset = crtc in self.modesets
         update.at_once = self.at_once
-        update.async_flip = self.async_flip
-        if self.async_flip and self.hardware.options.async_flips == "buffer only":
+        update.async_flip = bool(self.async_flip)
+        if self.async_flip == "buffer only":
             # i915 makes the first async flip of a run an ordinary one, to reprogram the plane.
             update.at_once = self.hardware.scanouts[crtc].last_was_async
         if mode and state.get("VRR_ENABLED"):

@@ -13,7 +13,8 @@ class AtomicState:
     """Changed copies of the states of some objects. The card's own are left as they are."""
 
     allow_modeset = True
-    async_flip = False
+    # For an async flip, what the driver makes of it: a value of `Hardware.async_flips`.
+    async_flip: str | None = None
     # The queue that gets a flip event for each CRTC, and the user data in it.
     event: tuple[EventQueue, int] | None = None
 

@@ -108,11 +108,7 @@ def atomic(file: File, arg: s.drm_mode_atomic) -> None:
     commit = Commit(hardware, file.waker)
     commit.allow_modeset = bool(flags & c.MODE_ATOMIC_ALLOW_MODESET)
     if flags & c.MODE_PAGE_FLIP_ASYNC:
-        refused = hardware.options.async_flips == "refused"
-        if refused or not hardware.capability("ATOMIC_ASYNC_PAGE_FLIP"):
-            raise invalid("the driver does no async flips")
-        commit.async_flip = True
-        commit.at_once = hardware.options.async_flips != "legacy only"
+        commit.make_async("atomic", "ATOMIC_ASYNC_PAGE_FLIP")
     if flags & c.MODE_PAGE_FLIP_EVENT:
         if flags & c.MODE_ATOMIC_TEST_ONLY:
             raise invalid("a test gives no event")

@@ -120,10 +120,7 @@ def page_flip(file: File, arg: s.drm_mode_crtc_page_flip_target) -> None:
     commit = Commit(hardware)
     commit.allow_modeset = False
     if flags & c.MODE_PAGE_FLIP_ASYNC:
-        refused = hardware.options.async_flips == "refused"
-        if refused or not hardware.capability("ASYNC_PAGE_FLIP"):
-            raise invalid("the driver does no async flips")
-        commit.async_flip = commit.at_once = True
+        commit.make_async("legacy", "ASYNC_PAGE_FLIP")
     crtc = file.find(Crtc, arg.crtc_id)
     plane = _own(file, crtc.primary)
     if target:

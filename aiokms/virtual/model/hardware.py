@@ -35,6 +35,13 @@ T = TypeVar("T")
 
 _TIMELINES = {"real": Timeline, "manual": ManualTimeline, "auto": AutoTimeline}
 _FIRST_MAP_OFFSET = 1 << 32
+_ASYNC_FLIPS = {
+    False: ("tears", "tears"),  # The capabilities are off, unless a dump has them on.
+    True: ("tears", "tears"),
+    "refused": ("refused", "refused"),
+    "legacy only": ("tears", "waits"),
+    "buffer only": ("buffer only", "buffer only"),
+}
 
 
 class OpenFile(Protocol):
@@ -59,6 +66,10 @@ class Hardware:
         self.capabilities: dict[int, int] = {}
         self.client_capabilities: set[int] = set()
         self.size_limits = (1, 8192, 1, 8192)
+        # What becomes of an async flip by each call, where its capability is on.
+        self.async_flips = dict(
+            zip(("legacy", "atomic"), _ASYNC_FLIPS[options.async_flips], strict=True)
+        )
 
         self.objects: dict[int, Any] = {}
         self.connectors: list[Connector] = []

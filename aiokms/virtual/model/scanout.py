@@ -54,6 +54,7 @@ class Scanout:
         self._timeline = timeline
         self._recorder = recorder
         self._crtc = crtc
+        self._rate_factor = Fraction(options.rate_factor).limit_denominator(10**9)
         self.counter = VblankCounter(
             timeline,
             crtc.index,
@@ -112,9 +113,10 @@ class Scanout:
             if counter.running:
                 counter.stop(now_ns)
             if update.scene.mode:
-                counter.start(update.scene.mode.period_ns, now_ns)
+                counter.start(update.scene.mode.period_ns / self._rate_factor, now_ns)
         last, vblank = counter.use(now_ns), self._options.vblank
-        if not (vblank and counter.running):
+        margin_ns = self._options.flip_margin_ns
+        if not ((vblank or margin_ns) and counter.running):
             self._finish(*last)
             return
         target = self._next_refresh(update, now_ns)
@@ -122,8 +124,8 @@ class Scanout:
             self._finish(*last)
             return
         timeline = self._timeline
-        if vblank == "refused":
-            when_ns = now_ns + _COPY_TIME_NS
+        if vblank in (False, "refused"):
+            when_ns = now_ns + (margin_ns or _COPY_TIME_NS)
             self._copying = timeline.schedule(when_ns, self._crtc.index, self._finish_copy)
         else:
             when_ns = counter.time_of(target)
@@ -137,7 +139,8 @@ class Scanout:
         missed, missed_ns = self.counter.last(now_ns + max(margin_ns - 1, 0))
         if update.intervals_ns or self._is_variable:
             assert update.scene.mode
-            shortest, longest = update.intervals_ns or (update.scene.mode.period_ns,) * 2
+            period_ns = update.scene.mode.period_ns / self._rate_factor
+            shortest, longest = update.intervals_ns or (period_ns, period_ns)
             when_ns = max(now_ns + margin_ns, missed_ns + ceil(shortest))
             self.counter.retime(missed + 1, when_ns, longest)
             self._is_variable = bool(update.intervals_ns)
@@ -166,7 +169,8 @@ class Scanout:
         if vblank in (False, "flips only", "refused"):
             # With no counter to read, the kernel gives the sequence 0 and the time of sending.
             sequence = 0
-            if update.at_once or not (vblank and self.counter.running):
+            takes_time = vblank or self._options.flip_margin_ns
+            if update.at_once or not (takes_time and self.counter.running):
                 when_ns = self._timeline.now_ns()
         old, self.scene = self.scene, update.scene
         self._unwatch(old)
