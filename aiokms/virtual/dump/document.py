@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
 from ...errors import InvalidArgumentError
@@ -89,6 +89,16 @@ class Node:
             return default
         if type(self.value) is not int or not least <= self.value <= most:
             raise self._unexpected(f"a whole number from {least} to {most}")
+        return self.value
+
+    def real(self, least: float, most: float) -> float:
+        if type(self.value) not in (int, float) or not least <= self.value <= most:
+            raise self._unexpected(f"a number from {least} to {most}")
+        return float(self.value)
+
+    def choice(self, choices: Collection[str]) -> str:
+        if not (isinstance(self.value, str) and self.value in choices):
+            raise self._unexpected(f"one of {', '.join(map(json.dumps, choices))}")
         return self.value
 
     def numbers(self, limits: Mapping[str, int]) -> list[int]:

@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from ...errors import InvalidArgumentError, NoDeviceError, not_found
 from ..model.objects import CONNECTED
+from . import findings
 from .document import Node
 from .json_form import find_json
 from .text import find_text
@@ -55,7 +56,10 @@ class Dump(os.PathLike[str]):
         return self._name
 
     def pick(self, wanted: str | None) -> tuple[str, Node]:
-        """Find a card by its node or driver, and prefer one with a display. Return its node too."""
+        """Find a card by its node or driver, and return its node too.
+
+        The one that `aiokms check` tried comes first, and then one with a display.
+        """
         cards = self.cards
         if isinstance(wanted, str) and wanted in cards:
             return wanted, cards[wanted]
@@ -74,9 +78,10 @@ class Dump(os.PathLike[str]):
         return max(fitting, key=lambda each: _merit(each[1]))
 
 
-def _merit(card: Node) -> tuple[bool, bool]:
+def _merit(card: Node) -> tuple[bool, bool, bool]:
     connectors = card.get("connectors").items()
-    return any(each["status"].value == CONNECTED for each in connectors), bool(connectors)
+    has_display = any(each["status"].value == CONNECTED for each in connectors)
+    return card.get(findings.KEY).present, has_display, bool(connectors)
 
 
 def _read(path: str | os.PathLike[str]) -> str:

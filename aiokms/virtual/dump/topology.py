@@ -27,6 +27,7 @@ from ..model.objects import (
     is_scaled,
 )
 from ..options import Options, VirtualDisplay
+from . import findings
 from .document import Node
 from .state import restore_state
 from .values import (
@@ -48,7 +49,8 @@ def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
     """Raises `InvalidArgumentError`."""
     for name in keywords.keys() & {"primary", "min_size", "hdr"}:
         raise InvalidArgumentError(f"the option {name} is not for a dump, which tells it")
-    hardware = Hardware(Options.from_keywords({**_evident_options(card), **keywords}))
+    known = {**_evident_options(card), **findings.options_in(card)}
+    hardware = Hardware(Options.from_keywords({**known, **keywords}))
     _describe_driver(hardware, card)
     sources: dict[Stateful, Node] = {}
     for index, node in enumerate(card["crtcs"].items(_MOST_CRTCS)):
@@ -80,6 +82,7 @@ def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
         for plane in hardware.planes:
             plane.state.setdefault("zpos", 0)
     restore_state(hardware, card, sources)
+    findings.apply(card, hardware, keywords)
     if hardware.options.vrr:
         _add_vrr(hardware)
     if "scaling" not in keywords and any(is_scaled(plane.state) for plane in hardware.planes):
