@@ -21,13 +21,19 @@ def add_device(parser: argparse.ArgumentParser, default: str = "the best card") 
     )
 
 
-def add_display(parser: argparse.ArgumentParser) -> None:
-    """The options of a command that draws."""
+def add_output(parser: argparse.ArgumentParser) -> None:
+    """The options of a command that takes a display."""
     add_device(parser)
     add = parser.add_argument
     add("--connector", metavar="NAME", help="such as HDMI-A-1 (default: the first with a display)")
     add("--mode", help="such as 1920x1080@60 (default: the display's preferred one)")
     add("--format", help="such as RGB565 (default: XRGB8888)")
+
+
+def add_display(parser: argparse.ArgumentParser) -> None:
+    """The options of a command that draws."""
+    add_output(parser)
+    add = parser.add_argument
     add(
         "--rotation",
         type=int,

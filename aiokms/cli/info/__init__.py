@@ -41,6 +41,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _print_dump(args: argparse.Namespace) -> None:
+    write_lines(json.dumps(await read_dump(args), indent=2).splitlines())
+
+
+async def read_dump(args: argparse.Namespace) -> dict[str, Any]:
+    """The cards that the options ask for, by their nodes."""
+
     def read(device: Device, entry: dict[str, Any] | None) -> Any:
         return read_card(device) if entry is None else in_the_shape_of(entry, read_card(device))
 
@@ -48,7 +54,7 @@ async def _print_dump(args: argparse.Namespace) -> None:
     cards = {path: each for path, each in found.items() if not isinstance(each, DeviceInfo)}
     if not cards:
         find_device(None)  # Raises the reason.
-    write_lines(json.dumps(cards, indent=2).splitlines())
+    return cards
 
 
 async def _print_trees(args: argparse.Namespace) -> None:
@@ -69,7 +75,7 @@ async def _read_cards(args: argparse.Namespace, read: _Reader[T]) -> dict[str, A
     if wanted is None:
         return await _read_machine(read)
     if dump := dump_in_spec(wanted):
-        return await _read_dump(*dump, read)
+        return await _read_file(*dump, read)
     async with _looking_at(wanted) as device:
         return {device.path: read(device, None)}
 
@@ -94,7 +100,7 @@ async def _read_machine(read: _Reader[T]) -> dict[str, T | DeviceInfo]:
     return found
 
 
-async def _read_dump(path: str, wanted: str | None, read: _Reader[T]) -> dict[str, Any]:
+async def _read_file(path: str, wanted: str | None, read: _Reader[T]) -> dict[str, Any]:
     dump = Dump(path)
     cards = dump.cards if wanted is None else dict([dump.pick(wanted)])
     found = {node: card.value for node, card in cards.items()}
