@@ -21,6 +21,8 @@ Reached = Callable[[int, int], None]
 """Takes the sequence and the time. A sequence short of the target means: the CRTC went off."""
 
 _MODE_CHECK_NS = 500_000_000
+# The kernel rounds the time of a flip down to microseconds.
+_ROUNDING_NS = 999
 
 
 class SequenceCounter:
@@ -115,16 +117,19 @@ class TimerCounter:
         """If this flip waited for a real refresh, tick in step with it and return its sequence."""
         if self._period is None:
             return None
-        missed_a_tick = self.count_at(done_ns) > self.count_at(sent_ns)
+        missed_a_tick = self.tick_after(done_ns) > self.count_at(sent_ns) + 1
         if not self._flips.note(sent_ns, done_ns, float(self._period), missed_a_tick):
             return None
         nearest = self._origin + round((done_ns - self._origin_ns) / self._period)
-        self._origin, self._origin_ns = max(nearest, least_sequence), done_ns
+        self._origin, self._origin_ns = max(nearest, least_sequence), done_ns + _ROUNDING_NS
         return self._origin
 
     def count_at(self, time_ns: int) -> int:
         since = max(time_ns - self._origin_ns, 0)
         return self._origin + (since // self._period if self._period else 0)
+
+    def tick_after(self, event_ns: int) -> int:
+        return self.count_at(event_ns + _ROUNDING_NS) + 1
 
     def time_of(self, sequence: int) -> int:
         if self._period is None:

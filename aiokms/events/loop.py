@@ -141,26 +141,33 @@ class _Asyncio:
             self._loop.call_soon_threadsafe(callback)
 
 
-class _TrioWaker:
-    __slots__ = ("_lowlevel", "_task")
+@cache
+def _trio_waker_type(lowlevel: Any) -> Callable[[], Waker]:
+    class TrioWaker:
+        _task: Any = None
+        """Set only while the task sleeps, since trio must not be told to wake any other."""
+        _done = False
 
-    def __init__(self, lowlevel: Any) -> None:
-        self._lowlevel = lowlevel
-        self._task = lowlevel.current_task()
+        def done(self) -> bool:
+            return self._done
 
-    def done(self) -> bool:
-        return self._task is None
+        @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
+        def set_result(self, result: None, /) -> None:
+            task, self._task, self._done = self._task, None, True
+            if task is not None:
+                lowlevel.reschedule(task)
 
-    def set_result(self, result: None, /) -> None:
-        task, self._task = self._task, None
-        self._lowlevel.reschedule(task)
+        def _abort(self, _: object) -> Any:
+            self._task, self._done = None, True
+            return lowlevel.Abort.SUCCEEDED
 
-    def _abort(self, _: object) -> Any:
-        self._task = None
-        return self._lowlevel.Abort.SUCCEEDED
+        @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
+        def __await__(self) -> Generator[Any, None, None]:
+            if not self._done:
+                self._task = lowlevel.current_task()
+                yield from lowlevel.wait_task_rescheduled(self._abort).__await__()
 
-    def __await__(self) -> Any:
-        return self._lowlevel.wait_task_rescheduled(self._abort).__await__()
+    return TrioWaker
 
 
 class _TrioBlock:
@@ -179,12 +186,10 @@ class _Trio:
         self._trio = trio
         self._lowlevel = trio.lowlevel
         self._token = trio.lowlevel.current_trio_token()
+        self.make_waker = _trio_waker_type(trio.lowlevel)
 
     def enter_block(self) -> Block:
         return _TrioBlock(self._trio)
-
-    def make_waker(self) -> Waker:
-        return _TrioWaker(self._lowlevel)
 
     def is_running(self) -> bool:
         try:

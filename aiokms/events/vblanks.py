@@ -295,8 +295,7 @@ class VblankSource:
         if sequence is not None:
             self.last_sequence = max(sequence, last)
             return deliver(self._flip(sequence, done_ns, expected, False))
-        # The kernel rounds its times down to microseconds.
-        sequence = min(self._timer.count_at(done_ns + 999), last) + 1
+        sequence = min(self._timer.tick_after(done_ns), last + 1)
         if sequence > last:
             return self.call_at(sequence, on_tick)
         return on_tick(self._event(sequence, self._timer.time_of(sequence), 0))

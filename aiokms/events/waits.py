@@ -22,8 +22,12 @@ def copy_error(error: Exception) -> Exception:
 
 def wake(wakers: Iterable[Waker]) -> None:
     for waker in wakers:
-        if not waker.done():
+        try:
             waker.set_result(None)
+        except Exception:
+            # Asking first would not do: Ctrl-C can cancel an asyncio task between any two lines.
+            if not waker.done():
+                raise
 
 
 class Waits:

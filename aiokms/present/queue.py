@@ -216,8 +216,9 @@ class FrameQueue:
         if not tearing:  # Those are stamped between refreshes.
             clock.observe(flip)
             self.schedule.margin.observe_event(flip.timestamp_ns - now_ns)
-            if flip.estimated and update.due_ns is not None:
-                clock.observe_flip_latency(flip.timestamp_ns - update.sent_ns)
+            if update.due_ns is not None:
+                took_ns = flip.timestamp_ns - update.sent_ns
+                clock.observe_flip_latency(took_ns if flip.estimated else 0)
         if update.index is not None:
             if update.options.target is not None:
                 update.late = flip.missed
