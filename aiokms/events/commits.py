@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ..errors import FlipTimeoutError, IoctlError
-from .dispatcher import Dispatcher, next_token
+from .dispatcher import Dispatcher, OnFlip, next_token
 from .tasks import Thread
 from .types import CrtcId, FlipEvent
 from .vblanks import VblankSource
@@ -90,6 +90,7 @@ class CommitQueue:
         self._waiting: list[KernelCommit] = []
         self._pending: dict[int, KernelCommit] = {}
         self._busy_crtcs = 0
+        self._borrowed: dict[int, tuple[VblankSource, Callable[[], None]]] = {}
         self._retries: dict[KernelCommit, Callable[[], None]] = {}
         self._early_events: dict[int, list[tuple[int, int, int]]] = {}
         """For each commit whose thread is still in the ioctl, the events that have come."""
@@ -97,6 +98,9 @@ class CommitQueue:
         self.submit = dispatcher.loop.protect(self._submit)
 
     def _submit(self, commit: KernelCommit) -> None:
+        for source, recall in list(self._borrowed.values()):
+            if source.mask & commit.crtc_mask:
+                recall()
         if self._waiting or self._busy_crtcs & commit.crtc_mask:
             self._waiting.append(commit)
             self._advance()
@@ -134,6 +138,32 @@ class CommitQueue:
                 self._dispatcher.timers.stop(self._retries.pop(commit))
             self._finish(commit, {})
 
+    def borrow(self, source: VblankSource, on_flip: OnFlip, recall: Callable[[], None]) -> int:
+        """Let the caller flip an idle CRTC by itself. Return the user data for that, or 0 if busy.
+
+        `recall` must `give_back` the CRTC, and is called when a commit needs it.
+        """
+        if self._waiting or self._busy_crtcs & source.mask:
+            return 0
+        token = next_token()
+        self._borrowed[token] = source, recall
+        self._dispatcher.flip_shortcuts[token] = on_flip
+        return token
+
+    def give_back(self, token: int, last_flip: FlipEvent) -> None:
+        del self._dispatcher.flip_shortcuts[token]
+        self._borrowed.pop(token)[0].note_flip(last_flip)
+
+    def follow(
+        self, commit: KernelCommit, token: int, sent_ns: int, refusal: Exception | None
+    ) -> None:
+        """Take over the flip that a borrower has sent, or has failed to."""
+        self._mark_pending(commit, token)
+        if refusal is None:
+            self._await_events(commit, sent_ns)
+        else:
+            self._refused(commit, refusal, 0)
+
     def _advance(self) -> None:
         # Starting a commit can finish it and so come back here, so search anew each time.
         while self._dispatcher.waits.error is None and (commit := self._next_in_line()):
@@ -148,10 +178,13 @@ class CommitQueue:
             blocked |= commit.crtc_mask
         return None
 
-    def _start(self, commit: KernelCommit) -> None:
+    def _mark_pending(self, commit: KernelCommit, token: int) -> None:
         self._busy_crtcs |= commit.crtc_mask
-        commit.token = token = next_token()
+        commit.token = token
         self._pending[token] = commit
+
+    def _start(self, commit: KernelCommit) -> None:
+        self._mark_pending(commit, next_token())
         if commit.blocking:
             self._send_in_thread(commit)
         else:
@@ -161,15 +194,18 @@ class CommitQueue:
         try:
             commit.send(commit.token)
         except Exception as error:
-            # The kernel may still be busy with a flip of the previous master, or of the console.
-            busy = isinstance(error, IoctlError) and error.errno == errno.EBUSY
-            if busy and retries < _BUSY_RETRIES:
-                self._retries[commit] = partial(self._retry, commit, retries + 1)
-                self._dispatcher.timers.start_in(_BUSY_RETRY_NS, self._retries[commit])
-            else:
-                self._finish(commit, error)
+            self._refused(commit, error, retries)
         else:
-            self._await_events(commit)
+            self._await_events(commit, self._now_ns())
+
+    def _refused(self, commit: KernelCommit, error: Exception, retries: int) -> None:
+        # The kernel may still be busy with a flip of the previous master, or of the console.
+        is_busy = isinstance(error, IoctlError) and error.errno == errno.EBUSY
+        if is_busy and retries < _BUSY_RETRIES:
+            self._retries[commit] = partial(self._retry, commit, retries + 1)
+            self._dispatcher.timers.start_in(_BUSY_RETRY_NS, self._retries[commit])
+        else:
+            self._finish(commit, error)
 
     def _retry(self, commit: KernelCommit, retries: int) -> None:
         del self._retries[commit]
@@ -192,17 +228,16 @@ class CommitQueue:
             self._finish(commit, thread.error)
             return
         commit.result, token = thread.result(), commit.token
-        self._await_events(commit)
+        self._await_events(commit, self._now_ns())
         for event in early_events:
             self._on_flip(token, *event)
 
-    def _await_events(self, commit: KernelCommit) -> None:
+    def _await_events(self, commit: KernelCommit, sent_ns: int) -> None:
         if commit.on_sent is not None:
             commit.on_sent()
         if commit.reporting:
-            commit.events = {}
-            commit.sent_ns = now = self._now_ns()
-            self._alarm.ring_by(now + commit.timeout_ns)
+            commit.events, commit.sent_ns = {}, sent_ns
+            self._alarm.ring_by(sent_ns + commit.timeout_ns)
         else:
             self._finish(commit, {})
 

@@ -25,6 +25,8 @@ from .types import FlipEvent, UnknownEvent, VblankEvent
 from .waits import Waits
 
 T = TypeVar("T")
+OnFlip = Callable[[int, int, int, int], None]
+"""Takes the user data, the CRTC id, the sequence and the time."""
 
 # Python allocates up to this much cheaply. It is 14 events, and the loop calls again for more.
 _SHORT_READ = 448
@@ -48,8 +50,9 @@ class Dispatcher:
         self.events: Broadcast[FlipEvent | VblankEvent | UnknownEvent] = Broadcast()
         self.on_vblank: dict[int, Callable[[int, int], None]] = {}
         """By user data: who takes the sequence and the time."""
-        self.on_flip: Callable[[int, int, int, int], None] = lambda *_: None
-        """Takes the user data, the CRTC id, the sequence and the time."""
+        self.on_flip: OnFlip = lambda *_: None
+        self.flip_shortcuts: dict[int, OnFlip] = {}
+        """By user data: who takes a flip in place of `on_flip`."""
         self._closed = False
         self.threads: set[Thread[Any]] = set()
         with ExitStack() as stack:
@@ -98,8 +101,9 @@ class Dispatcher:
             return
         if len(data) == 32:
             header, user_data, seconds, micros, sequence, crtc_id = unpack_flip(data)
-            if header == FLIP_HEADER:
-                self.on_flip(user_data, crtc_id, sequence, seconds * 1_000_000_000 + micros * 1000)
+            if header == FLIP_HEADER and user_data in self.flip_shortcuts:
+                time_ns = seconds * 1_000_000_000 + micros * 1000
+                self.flip_shortcuts[user_data](user_data, crtc_id, sequence, time_ns)
                 return
         for event in parse_events(data):
             if not isinstance(event, tuple):
@@ -107,7 +111,8 @@ class Dispatcher:
                 continue
             kind, user_data, crtc_id, sequence, time_ns = event
             if kind == EVENT_FLIP_COMPLETE:
-                self.on_flip(user_data, crtc_id, sequence, time_ns)
+                on_flip = self.flip_shortcuts.get(user_data, self.on_flip)
+                on_flip(user_data, crtc_id, sequence, time_ns)
             elif handler := self.on_vblank.pop(user_data, None):
                 handler(sequence, time_ns)
 

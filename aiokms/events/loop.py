@@ -28,9 +28,9 @@ class Waker(Protocol):
 
     def done(self) -> bool: ...
 
-    def set_result(self, result: None, /) -> None: ...
+    def set_result(self, result: Any, /) -> None: ...
 
-    def __await__(self) -> Generator[Any, None, None]: ...
+    def __await__(self) -> Generator[Any, None, Any]: ...
 
 
 class Block(Protocol):
@@ -147,13 +147,14 @@ def _trio_waker_type(lowlevel: Any) -> Callable[[], Waker]:
         _task: Any = None
         """Set only while the task sleeps, since trio must not be told to wake any other."""
         _done = False
+        _result: Any = None
 
         def done(self) -> bool:
             return self._done
 
         @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
-        def set_result(self, result: None, /) -> None:
-            task, self._task, self._done = self._task, None, True
+        def set_result(self, result: Any, /) -> None:
+            task, self._task, self._done, self._result = self._task, None, True, result
             if task is not None:
                 lowlevel.reschedule(task)
 
@@ -162,10 +163,11 @@ def _trio_waker_type(lowlevel: Any) -> Callable[[], Waker]:
             return lowlevel.Abort.SUCCEEDED
 
         @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
-        def __await__(self) -> Generator[Any, None, None]:
+        def __await__(self) -> Generator[Any, None, Any]:
             if not self._done:
                 self._task = lowlevel.current_task()
                 yield from lowlevel.wait_task_rescheduled(self._abort).__await__()
+            return self._result
 
     return TrioWaker
 

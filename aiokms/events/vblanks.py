@@ -270,6 +270,11 @@ class VblankSource:
         self.last_sequence = sequence
         return self._flip(sequence, time_ns or self._dispatcher.now_ns(), expected, estimated)
 
+    def note_flip(self, flip: FlipEvent) -> None:
+        """Learn of a flip whose event was made elsewhere."""
+        self._last_flip = flip.sequence
+        self.last_sequence = max(flip.sequence, self.last_sequence or 0)
+
     def pace_flip(
         self,
         sent_ns: int,

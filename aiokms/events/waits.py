@@ -20,10 +20,10 @@ def copy_error(error: Exception) -> Exception:
     return twin
 
 
-def wake(wakers: Iterable[Waker]) -> None:
+def wake(wakers: Iterable[Waker], result: object = None) -> None:
     for waker in wakers:
         try:
-            waker.set_result(None)
+            waker.set_result(result)
         except Exception:
             # Asking first would not do: Ctrl-C can cancel an asyncio task between any two lines.
             if not waker.done():

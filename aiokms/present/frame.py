@@ -15,11 +15,10 @@ from ..kms.checks import HasFileno, descriptor, integer
 from ..kms.framebuffer import Framebuffer, clip_rects
 from ..kms.resource import own
 from ..pixels import Format, Image, Surface
-from ..session.parts import DeviceParts
 from .clock import Target
 from .output import Output
 from .swapchain import Buffer
-from .update import PLAIN, Options, Update
+from .update import PLAIN, Options, Ticket, Update
 
 _MOST = (1 << 63) - 1
 
@@ -31,22 +30,30 @@ class Frame:
     `InvalidArgumentError`, and the frame can still be used.
     """
 
+    index: int
+    """Counts the frames handed out, from 0."""
+    time_ns: int
+    """When it is predicted to reach the screen, as `time.monotonic_ns()`. Animate by this."""
+    sequence: int
+    """The refresh that `time_ns` is the time of."""
     age: int
     """How many presented frames old the pixels in it are. 0: they are undefined."""
 
-    def __init__(self, parts: DeviceParts, output: Output, update: Update) -> None:
-        self._parts = parts
-        self._output = output
-        self._update = update
-        buffer: Buffer = update.picture  # type: ignore[assignment]
-        self._buffer = buffer
+    _was_presented = False
+
+    def __init__(self, output: Output, ticket: Ticket) -> None:
+        self._output, self._ticket = output, ticket
+        buffer, self.index, _, self.sequence, self.time_ns = ticket
         serial = buffer.canvas.serial
         self.age = serial and buffer.chain.serial - serial
 
+    @property
+    def _buffer(self) -> Buffer:
+        return self._ticket[0]
+
     def _check_open(self) -> None:
-        if self._output.queue.drawing is not self._update:
-            was_submitted = self._update.submit_ns is not None
-            fate = "presented" if was_submitted else "dropped, or its presenter closed"
+        if not self._output.is_drawing(self._ticket[1]):
+            fate = "presented" if self._was_presented else "dropped, or its presenter closed"
             raise ClosedError(
                 f"frame {self.index} was already {fate}: take the next one from the presenter"
             )
@@ -54,21 +61,6 @@ class Frame:
     def _canvas(self) -> Surface:
         self._check_open()
         return self._buffer.canvas.open_for_drawing()
-
-    @property
-    def index(self) -> int:
-        """Counts the frames handed out, from 0."""
-        return self._update.index or 0
-
-    @property
-    def time_ns(self) -> int:
-        """When it is predicted to reach the screen, as `time.monotonic_ns()`. Animate by this."""
-        return self._update.time_ns
-
-    @property
-    def sequence(self) -> int:
-        """The refresh that `time_ns` is the time of."""
-        return self._update.sequence
 
     @property
     def width(self) -> int:
@@ -158,13 +150,21 @@ class Frame:
             IoctlError: The driver refused, and the screen is as it was.
             DeviceLostError: The card is gone.
         """
-        update, options = self._update, PLAIN
-        is_timed = sequence is not None or time_ns is not None or hold is not None
-        if is_timed or damage is not None or framebuffer is not None or fence is not None:
-            options = self._check(damage, sequence, time_ns, hold, framebuffer, fence)
-        self._check_open()
-        self._output.submit(update, self._buffer, options)
-        return await flip_of(self._parts, self._output, update)
+        output, ticket = self._output, self._ticket
+        if (
+            output.steady.drawing is ticket
+            and damage is None
+            and sequence is None
+            and time_ns is None
+            and hold is None
+            and framebuffer is None
+            and fence is None
+        ):
+            self._was_presented = True
+            result = await output.steady.send(ticket)
+            return result if type(result) is FlipEvent else await flip_of(output, result)
+        update = self._submit(damage, sequence, time_ns, hold, framebuffer, fence)
+        return await flip_of(output, update)
 
     def submit(
         self,
@@ -177,12 +177,10 @@ class Frame:
         fence: int | HasFileno | None = None,
     ) -> Awaitable[FlipEvent]:
         """`present` without the wait. If nobody awaits an error, the presenter raises it."""
-        options = self._check(damage, sequence, time_ns, hold, framebuffer, fence)
-        self._check_open()
-        self._output.submit(self._update, self._buffer, PLAIN if options == PLAIN else options)
-        return PendingFlip(self._parts, self._output, self._update)
+        update = self._submit(damage, sequence, time_ns, hold, framebuffer, fence)
+        return PendingFlip(self._output, update)
 
-    def _check(
+    def _submit(
         self,
         damage: Iterable[Sequence[int]] | None,
         sequence: int | None,
@@ -190,29 +188,30 @@ class Frame:
         hold: int | None,
         framebuffer: Framebuffer | None,
         fence: int | HasFileno | None,
-    ) -> Options:
+    ) -> Update:
+        self._check_open()
         if sequence is not None and time_ns is not None:
             raise InvalidArgumentError("give a sequence or a time, not both")
-        target, update = None, self._update
+        target = None
         if time_ns is not None:
             target = Target(integer(time_ns, "time_ns", most=_MOST))
         elif sequence is not None:
-            sequence = integer(sequence, "sequence", most=_MOST)
-            # Keep the time that it means, in case the counter stops or the CRTC changes.
-            meant_ns = self._output.queue.clock.after(update.time_ns, sequence - update.sequence)
-            target = Target(meant_ns, sequence, update.epoch)
-        if fence is not None and not self._parts.file.atomic:
+            target = self._output.queue.target_for(integer(sequence, "sequence", most=_MOST))
+        if fence is not None and not self._output.parts.file.atomic:
             raise UnsupportedError("fences need atomic modesetting")
-        return Options(
+        options = Options(
             None if damage is None else clip_rects(damage, self.width, self.height),
             target,
             None if hold is None else integer(hold, "hold", 1),
             None if framebuffer is None else self._check_external(framebuffer),
             None if fence is None else descriptor(fence, "fence"),
         )
+        update = self._output.submit(PLAIN if options == PLAIN else options)
+        self._was_presented = True
+        return update
 
     def _check_external(self, framebuffer: Framebuffer) -> Framebuffer:
-        own(self._parts.file, framebuffer, Framebuffer, "framebuffer")
+        own(self._output.parts.file, framebuffer, Framebuffer, "framebuffer")
         mode = self._output.scanout.config.mode
         if framebuffer.width < mode.width or framebuffer.height < mode.height:
             raise InvalidArgumentError(
@@ -224,10 +223,10 @@ class Frame:
         return f"<Frame {self.index} {self.width}x{self.height} {self.format}>"
 
 
-async def flip_of(parts: DeviceParts, output: Output, update: Update) -> FlipEvent:
+async def flip_of(output: Output, update: Update) -> FlipEvent:
     """Wait until an update is on screen, or raise its error."""
     if update.flip is None and update.error is None:
-        waker = parts.dispatcher.loop.make_waker()
+        waker = output.parts.dispatcher.loop.make_waker()
         update.add_waker(waker)
         try:
             await waker
@@ -245,8 +244,8 @@ async def flip_of(parts: DeviceParts, output: Output, update: Update) -> FlipEve
 class PendingFlip:
     """Unlike a coroutine, it can be awaited many times, or never."""
 
-    def __init__(self, parts: DeviceParts, output: Output, update: Update) -> None:
-        self._arguments = parts, output, update
+    def __init__(self, output: Output, update: Update) -> None:
+        self._arguments = output, update
 
     def __await__(self) -> Generator[Any, None, FlipEvent]:
         return flip_of(*self._arguments).__await__()

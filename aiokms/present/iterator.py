@@ -11,7 +11,6 @@ from anyio.lowlevel import checkpoint
 
 from ..errors import ClosedError
 from ..events.waits import copy_error
-from ..session.parts import DeviceParts
 from .frame import Frame
 from .output import Output
 from .pacing import Pacing, RenderEstimate
@@ -23,12 +22,12 @@ _render_turn: ContextVar[object] = ContextVar("aiokms render turn", default=None
 
 
 class FrameIterator:
-    def __init__(self, parts: DeviceParts, output: Output, pacing: Pacing, buffers: int) -> None:
+    def __init__(self, output: Output, pacing: Pacing, buffers: int) -> None:
         low_latency = pacing.kind == "low-latency"
         self.depth = 1 if low_latency else buffers - 1
         """How many frames can be on their way at once."""
-        self._parts, self._output, self._queue = parts, output, output.queue
-        self._now_ns = parts.dispatcher.now_ns
+        self._output, self._steady = output, output.steady
+        self._now_ns = output.parts.dispatcher.now_ns
         self._turns: deque[object] = deque()
         """The tasks that wait for a frame, behind the `render` function that is running."""
         self._closed = False
@@ -39,10 +38,12 @@ class FrameIterator:
         return self
 
     async def __anext__(self) -> Frame:
-        queue = self._queue
         # The steady path is no checkpoint. It is open only after a flip, which took a sleep.
-        if queue.steady and not self._turns and (update := queue.start_steadily(self._now_ns())):
-            return Frame(self._parts, self._output, update)
+        if not self._turns and (ticket := self._steady.start()):
+            return Frame(self._output, ticket)
+        return Frame(self._output, (await self._start_in_turn()).ticket)
+
+    async def _start_in_turn(self) -> Update:
         turn = object()
         if self._turns and self._turns[0] is _render_turn.get():
             self._turns.appendleft(turn)
@@ -54,7 +55,7 @@ class FrameIterator:
                 pass
         finally:
             self._end_turn(turn)
-        return Frame(self._parts, self._output, update)
+        return update
 
     @contextmanager
     def rendering(self) -> Iterator[None]:
@@ -77,19 +78,19 @@ class FrameIterator:
         """Hand out no more frames, and drop the one that is being drawn."""
         self._closed = True
         self._turns.append(self)  # A turn that never ends keeps the steady path shut.
-        self._queue.drop()
+        self._output.queue.drop()
         self._output.notify()
 
     def raise_failure(self) -> None:
         """Raise the oldest error of a frame that nobody waits for."""
-        for update in self._queue.unwatched_failures():
-            self._queue.mark_reported(update)
+        for update in self._output.queue.unwatched_failures():
+            self._output.queue.mark_reported(update)
             assert update.error is not None
             raise copy_error(update.error)
 
     async def _try_to_start(self, turn: object) -> Update | None:
         """Start a frame, or wait for something and return `None`."""
-        output, queue = self._output, self._queue
+        output, queue = self._output, self._output.queue
         output.check()
         if self._closed:
             raise ClosedError("the presenter is closed")
@@ -111,14 +112,14 @@ class FrameIterator:
             queue.end_rest(await output.wait_for_refresh(refresh))
             return None
         if self._estimate is None:
-            return queue.start(buffer, now_ns, time_ns)
+            return queue.start(queue.next_ticket(buffer, now_ns, time_ns))
         return await self._start_late(self._estimate, turn, buffer, now_ns, time_ns)
 
     async def _start_late(
         self, estimate: RenderEstimate, turn: object, buffer: Buffer, now_ns: int, time_ns: int
     ) -> Update | None:
         """Low-latency pacing: start as late as is safe."""
-        output, queue = self._output, self._queue
+        output, queue = self._output, self._output.queue
         self._learn(estimate)
         start_ns = now_ns
         if estimate.ns is not None:
@@ -134,7 +135,7 @@ class FrameIterator:
             if now_ns >= time_ns:  # The loop was held up for so long that the refresh has passed.
                 time_ns = output.predict(now_ns)
                 start_ns, is_just_in_time = max(start_ns, now_ns - queue.clock.period_ns), False
-        update = queue.start(buffer, now_ns, time_ns)
+        update = queue.start(queue.next_ticket(buffer, now_ns, time_ns))
         # A late wake-up counts as part of the frame's time, so `start_ns` is when it was due.
         self._last_start = update, start_ns, is_just_in_time
         return update
@@ -147,4 +148,6 @@ class FrameIterator:
             was_on_time = estimate.observe(update.submit_ns - start_ns)
             if was_just_in_time and update.options.target is None:
                 missed = was_on_time and update.late > 0
-                self._queue.schedule.margin.observe_flip(missed, self._queue.clock.period_ns)
+                self._output.queue.schedule.margin.observe_flip(
+                    missed, self._output.queue.clock.period_ns
+                )

@@ -22,7 +22,7 @@ from ..errors import (
     NoDisplayError,
     NotMasterError,
 )
-from ..events.commits import FlipEvents, KernelCommit
+from ..events.commits import FlipEvents
 from ..events.failures import NOT_MASTER
 from ..events.tasks import Task, Thread, log
 from ..events.types import VblankEvent
@@ -43,8 +43,9 @@ from .probe import looks_taken, read_topology, user_has_changed
 from .queue import FrameQueue
 from .scanout import Scanout
 from .state import Blame, Command, Event, Machine, State, blame
-from .swapchain import Buffer, Swapchain, close_all
-from .update import PLAIN, Options, Update
+from .steady import SteadyPath
+from .swapchain import Swapchain, close_all
+from .update import Options, Update
 
 T = TypeVar("T")
 
@@ -52,25 +53,22 @@ _CHECK_NS = 1_000_000_000
 
 
 class Output:
-    """One display, from `start` until `close`.
-
-    Most frames take the steady path, which is the first lines of `_submit` and of `_completed`.
-    It is open while `queue.steady` is set, and sends a commit that was packed before.
-    """
+    """One display, from `start` until `close`."""
 
     scanout: Scanout
     """From the first modeset on, which `config` tells."""
 
     def __init__(self, parts: DeviceParts, request: OutputRequest, pacing: Pacing) -> None:
-        self.queue = FrameQueue(pacing)
-        self.layers = LayerStack(self.queue.unsteady)
+        self.parts, self._dispatcher = parts, parts.dispatcher
+        self._queue = FrameQueue(pacing)
+        self.steady = SteadyPath(parts, self._queue)
+        self.layers = LayerStack(self.steady.close)
         self.planner = Planner(parts, self)
         self.pauses = Pauses()
         self.config: OutputConfig | None = None
         self.error: Exception | None = None
         """Why it has ended for good."""
 
-        self._parts, self._dispatcher = parts, parts.dispatcher
         self._now_ns = parts.dispatcher.now_ns
         self._machine, self._chooser = Machine(), ConfigChooser(request)
         self._tearing = Tearing(pacing.kind == "immediate")
@@ -81,10 +79,19 @@ class Output:
         """The objects that we may have changed, and how they were before."""
         self._swapchains: list[Swapchain] = []
         self._disposals: set[Thread[None]] = set()
-        self._commit: KernelCommit | None = None
         self._awaited_vblank: int | None = None
         self.submit = parts.dispatcher.loop.protect(self._submit)
         self.submit_layers = parts.dispatcher.loop.protect(self._submit_layers)
+
+    @property
+    def queue(self) -> FrameQueue:
+        """Getting it closes the steady path, which may have been running ahead of it."""
+        self.steady.close()
+        return self._queue
+
+    def is_drawing(self, index: int) -> bool:
+        ticket = self.steady.drawing
+        return self._queue.is_drawing(index) if ticket is None else ticket[1] == index
 
     @property
     def is_active(self) -> bool:
@@ -99,7 +106,7 @@ class Output:
 
     async def start(self) -> None:
         """Take the display, or raise. Either way, `close` must follow."""
-        parts = self._parts
+        parts = self.parts
         await parts.master.require(f"present on {parts.file.path}")
         self._chooser.resolve_connector(parts.objects.find_connector)
         await parts.hotplug.add(self._on_hotplug)
@@ -120,7 +127,7 @@ class Output:
 
     async def close(self, with_device: bool) -> None:
         """Put the display back, and free everything."""
-        parts, error = self._parts, ClosedError("the presenter is closed")
+        parts, error = self.parts, ClosedError("the presenter is closed")
         self._end(Event.CLOSE, error)
         self.pauses.end(error if with_device else None)
         parts.hotplug.remove(self._on_hotplug)
@@ -149,15 +156,15 @@ class Output:
         self.error = self.error or error
         self._handle(event)
         self._dispatcher.polls.stop(self._check_periodically)
-        if self._commit is not None and self.queue.pending is not None:
-            self._parts.commits.abandon(self._commit)
+        if (pending := self.queue.pending) and pending.commit:
+            self.parts.commits.abandon(pending.commit)
         self.queue.abort(self.error)
 
     # Waiting
 
     async def progress(self, until_ns: int | None = None) -> None:
         """Sleep until something has changed, or until a time."""
-        self.queue.unsteady()
+        self.steady.close()
         wake = partial(self.notify)  # A new object, so that this wait has a timer of its own.
         if until_ns is not None:
             self._dispatcher.timers.start_at(until_ns, wake)
@@ -186,22 +193,17 @@ class Output:
         return self.queue.predict(now_ns, self._tearing.works)
 
     def _read_clock(self, now_ns: int) -> None:
-        self.queue.unsteady()
         clock, vblanks = self.queue.clock, self.scanout.vblanks
         # If a newer vblank is known, ask the kernel: extrapolating could predict a past refresh.
         if vblanks.last_sequence != clock.sequence or now_ns - clock.time_ns >= clock.period_ns:
             clock.observe(vblanks.last())
 
-    def _submit(self, update: Update, buffer: Buffer, options: Options) -> None:
-        """Take the frame that was drawn into `buffer`. If this raises, the frame is still open."""
-        queue = self.queue
-        if queue.steady and options is PLAIN and (plain := self.scanout.plain_flips.get(buffer)):
-            buffer.chain.finish(buffer, None)
-            _, scene, self._commit = plain
-            queue.send_steadily(update, scene, self._now_ns())
-            self._parts.commits.submit(self._commit)
-            return
-        layers = self._take_layers()
+    def _submit(self, options: Options) -> Update:
+        """Take the frame that is being drawn. If this raises, the frame is still open."""
+        queue, layers = self.queue, self._take_layers()
+        update = queue.drawing
+        assert update is not None
+        buffer = update.ticket[0]
         if options.framebuffer is not None:
             buffer.chain.skip()
         elif damage := buffer.chain.finish(buffer, options.damage):
@@ -213,6 +215,7 @@ class Output:
             self._dispatcher.timers.run_due()
         self._advance()
         self.notify()
+        return update
 
     def _submit_layers(self) -> Update:
         update = self.queue.submit_layers(self._take_layers(), self._now_ns())
@@ -220,7 +223,6 @@ class Output:
         return update
 
     def _take_layers(self) -> tuple[LayerState, ...]:
-        self.queue.unsteady()
         self.check()
         layers = self.layers.snapshot()
         self.planner.check(layers)
@@ -243,8 +245,9 @@ class Output:
                 self._failed(error)
                 continue
             if isinstance(step, Update):
-                self._commit, commit.expected = commit, queue.send(picture, scene, now_ns)
-                self._parts.commits.submit(commit)
+                commit.expected = queue.expected_sequence()
+                queue.send(picture, scene, commit, now_ns)
+                self.parts.commits.submit(commit)
                 return
             if step.time_ns is not None:
                 self._dispatcher.timers.start_at(step.time_ns, self._advance)
@@ -269,21 +272,14 @@ class Output:
 
     def _completed(self, result: FlipEvents | Exception) -> None:
         queue = self.queue
-        if isinstance(result, dict):
-            (flip,) = result.values()
-            if queue.steady and not flip.missed:
-                queue.complete_steadily(flip)
-                return
-        commit, update = self._commit, queue.pending
-        assert commit is not None
+        update = queue.pending
         assert update is not None
-        queue.unsteady()
+        assert update.commit is not None
+        commit = update.commit
         if isinstance(result, dict):
             self.scanout.backend.note_result(commit.result)
             self._tearing.note_flip(commit.tearing)
-            is_quiet = self.is_active and not self._progress.wakers
-            is_quiet = is_quiet and self.layers.is_unchanged_since(update.layers)
-            queue.complete(flip, self._now_ns(), commit.tearing, is_quiet)
+            queue.complete(result[self.scanout.config.crtc.id], self._now_ns(), commit.tearing)
             self._collect_garbage()
         elif commit.tearing and self._tearing.note_refusal(update, result):
             queue.refuse(None)
@@ -292,7 +288,10 @@ class Output:
         if self._machine.state is State.DRAINING:
             self._handle(Event.DRAINED)
         self._advance()
-        self.notify()
+        if self._progress.wakers:
+            self.notify()
+        elif self.is_active and self.layers.is_unchanged_since(update.layers) and queue.is_steady():
+            self.steady.open(self.scanout)
 
     def _failed(self, error: Exception) -> None:
         """The update that was due could not be sent, or did not complete."""
@@ -337,14 +336,14 @@ class Output:
             self._handle(Event.NOTICE)
 
     def _on_hotplug(self, _: object) -> None:
-        displays = self._parts.hotplug.displays
+        displays = self.parts.hotplug.displays
         if not self.is_active or self._chooser.is_affected(self.scanout.config, displays):
             self._notice()
 
     def _on_change(self, change: Change) -> None:
         if change is not Change.USER_MODESET:
             self._machine.master_changed(is_master=change is Change.MASTER_REGAINED)
-        elif self._can_look() and not user_has_changed(self._parts, self.scanout.config):
+        elif self._can_look() and not user_has_changed(self.parts, self.scanout.config):
             self._check_display()  # It may have been another display's, which must cost no frame.
             return
         self._notice()
@@ -352,7 +351,8 @@ class Output:
     def _check_periodically(self) -> None:
         """Neither a lost card nor the console taking the display sends a notice."""
         self._dispatcher.polls.start_in(_CHECK_NS, self._check_periodically)
-        self.queue.log.fold()
+        self._queue.log.fold()
+        self.steady.close_if_stuck()
         self._dispatcher.check_for_loss()
         if self._can_look():
             self._check_display()
@@ -363,14 +363,14 @@ class Output:
 
     def _check_display(self) -> None:
         with suppress(KmsError):
-            if not looks_taken(self._parts, self.scanout.config, self.queue.scenes_in_use()):
+            if not looks_taken(self.parts, self.scanout.config, self._queue.scenes_in_use()):
                 return
         self._notice()
 
     # The state machine's commands
 
     def _handle(self, event: Event) -> None:
-        self.queue.unsteady()
+        self.steady.close()
         command = self._machine.handle(event)
         if not self.is_active:
             self._stop_waiting()
@@ -381,7 +381,7 @@ class Output:
             if self.queue.pending is None:
                 self._handle(Event.DRAINED)
         elif command is Command.RETRY_LATER:
-            if not self._parts.master.suspended:
+            if not self.parts.master.suspended:
                 self._dispatcher.timers.start_in(self._machine.retry_ns, self._notice)
         elif command is Command.RESUME:
             if self.queue.refusal is not None:  # The display is fine, so the frame is at fault.
@@ -412,7 +412,7 @@ class Output:
         self._handle(event)
 
     async def _probe(self) -> Event:
-        parts, before, chooser = self._parts, self.config, self._chooser
+        parts, before, chooser = self.parts, self.config, self._chooser
         chooser.forget_choice()
         self._dispatcher.check_for_loss()
         self.check()
@@ -436,14 +436,14 @@ class Output:
         return Event.UNCHANGED if is_fine else Event.CHANGED
 
     def _claim_master(self) -> None:
-        if not self._parts.master.claim():
+        if not self.parts.master.claim():
             raise NotMasterError(errno.EACCES, NOT_MASTER)
 
     async def _is_intact(self) -> bool:
         scanout, scenes = self.scanout, self.queue.scenes_in_use()
         return await self._dispatcher.in_thread(
             lambda: (
-                scanout.backend.is_intact() and not looks_taken(self._parts, scanout.config, scenes)
+                scanout.backend.is_intact() and not looks_taken(self.parts, scanout.config, scenes)
             )
         )
 
@@ -454,12 +454,12 @@ class Output:
             crtc = config.crtc
             if await self._dispatcher.in_thread(lambda: crtc.active if is_asleep else crtc.mode):
                 await self._in_turn(config, partial(switch_off, crtc))
-                await self._parts.hotplug.scan()  # A dock's connector goes only now, unannounced.
+                await self.parts.hotplug.scan()  # A dock's connector goes only now, unannounced.
         return Event.DONE
 
     async def _modeset(self) -> Event:
         """Set the chosen mode, with the picture and the layers that were last on screen."""
-        parts, queue, chooser = self._parts, self.queue, self._chooser
+        parts, queue, chooser = self.parts, self.queue, self._chooser
         config, before, hung = chooser.choice, None, queue.timeout()
         assert config is not None
         if self.config is not None:
@@ -493,7 +493,7 @@ class Output:
             self._swapchains.append(after.swapchain)
         self.scanout = Scanout(config, after.backend, after.swapchain, self._completed)
         self.planner.configure(config, after.planes, after.backend)
-        self._parts.user_changes.note_awake(config.connector)
+        self.parts.user_changes.note_awake(config.connector)
         self.queue.note_modeset(config, after.picture, after.scene, self._now_ns())
         with suppress(KmsError):
             self.queue.clock.observe(self.scanout.vblanks.last())
@@ -517,7 +517,7 @@ class Output:
                         raise
 
     async def _save(self, config: OutputConfig) -> Snapshot:
-        parts = self._parts
+        parts = self.parts
         if self._saved is None or self._saved[0].objects != config.objects:
             await self._restore()
             parts.claims.release(self, parts.claims.held_by(self) - config.objects)
@@ -529,7 +529,7 @@ class Output:
         saved, self._saved = self._saved, None
         if saved is not None:
             config, snapshot = saved
-            foreign = self._parts.claims.held_by_others(self)
+            foreign = self.parts.claims.held_by_others(self)
             with suppress(DeviceLostError, ClosedError):
                 await self._in_turn(config, partial(snapshot.restore, foreign))
 
@@ -538,7 +538,7 @@ class Output:
     ) -> T:
         """Run ioctls in a thread, once the CRTC's earlier commits are done."""
         crtcs = [vblank_source(config.crtc)]
-        return await self._parts.commits.run_blocking(crtcs, work, modeset=modeset)
+        return await self.parts.commits.run_blocking(crtcs, work, modeset=modeset)
 
 
 def _close_or_log(framebuffers: list[Framebuffer]) -> None:

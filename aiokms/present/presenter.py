@@ -107,7 +107,7 @@ class Presenter:
         )
         timing = Pacing(pacing, every, None if fps is None else float(fps))
         self._output = Output(self._parts, request, timing)
-        self._frames = FrameIterator(self._parts, self._output, timing, buffers)
+        self._frames = FrameIterator(self._output, timing, buffers)
         self.stats = Stats(self._output.queue.log)
         self._input = InputHub(self._parts, self._view)
         self._entered = self._device_is_closing = False
@@ -266,23 +266,22 @@ class Presenter:
         if not callable(render) or (thread and inspect.iscoroutinefunction(render)):
             kind = "a plain function, to run in a thread" if thread else "a function"
             raise InvalidArgumentError(f"render must be {kind}, not {render!r}")
-        source, queue, last = aiter(self), self._output.queue, None
+        source, output, frame = aiter(self), self._output, None
         for _ in itertools.count() if frames is None else range(integer(frames, "frames")):
             frame = await anext(source)
-            last = queue.drawing
             result = self._render_in_thread(render, frame) if thread else render(frame)
             if result is not None and inspect.isawaitable(result):
                 with self._frames.rendering():
                     await result
-            if queue.drawing is not last:  # It has presented the frame itself.
+            if not output.is_drawing(frame.index):  # It has presented the frame itself.
                 continue
             if self._frames.depth == 1:
                 await frame.present()
             else:
                 frame.submit()
-        self._output.check()
-        if last is not None and last.submit_ns is not None:
-            await flip_of(self._parts, self._output, last)
+        output.check()
+        if frame is not None and (last := output.queue.unfinished(frame.index)):
+            await flip_of(output, last)
 
     async def _render_in_thread(self, render: Callable[[Frame], object], frame: Frame) -> None:
         context = contextvars.copy_context()
@@ -320,7 +319,7 @@ class Presenter:
         Raises as `Frame.present`.
         """
         self._check_open()
-        return await flip_of(self._parts, self._output, self._output.submit_layers())
+        return await flip_of(self._output, self._output.submit_layers())
 
     async def screenshot(self) -> NDArray[np.uint8]:
         """Return what is on screen, layers included, as a (height, width, 3) RGB array.

@@ -5,12 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 
 from ..kms.display import Display
 from ..kms.framebuffer import Framebuffer
-from ..kms.mode import Mode, decode_mode
 from ..kms.objects import Connector, Crtc
 from ..kms.plane import Plane
 from ..kms.properties import value_of
@@ -21,6 +20,8 @@ from .config import ConnectorInfo, CrtcInfo, OutputConfig, Topology
 from .scene import Scene
 
 _PANEL_ROTATIONS = {"Upside Down": 180, "Left Side Up": 90, "Right Side Up": 270}
+# Not the flags, since the kernel may add or drop those for the aspect ratio.
+_timings = attrgetter("clock", "hdisplay", "hsync_start", "htotal", "vdisplay", "vtotal")
 
 
 def read_topology(parts: DeviceParts, displays: Mapping[Connector, Display]) -> Topology:
@@ -92,7 +93,7 @@ def looks_taken(parts: DeviceParts, config: OutputConfig, scenes: Sequence[Scene
     The screen should show one of `scenes`. With none, we have not shown anything yet.
     """
     state = read_crtc(parts.file, config.crtc.id)
-    if not state.mode_valid or not is_same_signal(decode_mode(state.mode), config.mode):
+    if not state.mode_valid or _timings(state.mode) != _timings(config.mode):
         return True
     if not scenes:
         return False
@@ -104,12 +105,7 @@ def looks_taken(parts: DeviceParts, config: OutputConfig, scenes: Sequence[Scene
     return not all(plane.framebuffer_id for plane in planes)
 
 
-def is_same_signal(found: Mode, ours: Mode) -> bool:
-    # The kernel may add or drop the flags for the aspect ratio.
-    return replace(found, flags=ours.flags) == ours
-
-
 def is_lit(config: OutputConfig) -> bool:
     crtc, mode = config.crtc, config.crtc.mode
-    is_on = mode is not None and is_same_signal(mode, config.mode) and crtc.active
+    is_on = mode is not None and _timings(mode) == _timings(config.mode) and crtc.active
     return is_on and config.connector.crtc is crtc

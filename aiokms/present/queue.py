@@ -13,9 +13,11 @@ from dataclasses import replace
 from itertools import repeat
 
 from ..errors import FlipTimeoutError
+from ..events.commits import KernelCommit
 from ..events.types import FlipEvent, VblankEvent
 from ..events.waits import wake
 from ..kms.mode import pace_ns
+from .clock import Target
 from .config import OutputConfig
 from .layer import LayerState
 from .pacing import Pacing
@@ -24,7 +26,7 @@ from .schedule import Schedule, Wait
 from .state import Blame, blame
 from .stats import FrameLog
 from .swapchain import Buffer, Picture, Swapchain
-from .update import Options, Update
+from .update import PLAIN, Options, Ticket, Update
 
 
 class FrameQueue:
@@ -46,8 +48,6 @@ class FrameQueue:
         """Why the first of `queued` could not be sent, while that is looked into."""
         self.unshown: Update | None = None
         """The last frame, if it was dropped or failed. The next waits for its refresh."""
-        self.steady = False
-        """Whether plain frames follow each other with nothing else going on. See `Output`."""
         self.damage_is_valid = False
 
         self.schedule = Schedule()
@@ -80,40 +80,12 @@ class FrameQueue:
         pictures = (update.picture for update in self.in_use())
         return any(isinstance(each, Buffer) and each.chain is chain for each in pictures)
 
-    # The steady path. Each of these is a special case of a general method below.
+    def is_drawing(self, index: int) -> bool:
+        return self.drawing is not None and self.drawing.index == index
 
-    def start_steadily(self, now_ns: int) -> Update | None:
-        """Start a frame for the refresh after the last flip, unless it is too late for that."""
-        shown = self.current
-        flip: FlipEvent = shown.flip  # type: ignore[assignment]
-        time_ns = flip.timestamp_ns + self.clock.period_ns
-        if self.drawing or self.pending or now_ns + self.schedule.render_times[-1] >= time_ns:
-            return None
-        buffer: Buffer = shown.picture.successor  # type: ignore[union-attr]
-        self.drawing = update = Update(
-            buffer, self._next_index, now_ns, flip.sequence + 1, time_ns, shown.epoch
-        )
-        self._next_index += 1
-        return update
-
-    def send_steadily(self, update: Update, scene: Scene, now_ns: int) -> None:
-        self.drawing, self.pending = None, update
-        update.scene, update.layers = scene, self.current.layers
-        update.submit_ns = update.sent_ns = now_ns
-        self.schedule.render_times.append(now_ns - update.start_ns)
-
-    def complete_steadily(self, flip: FlipEvent) -> None:
-        update: Update = self.pending  # type: ignore[assignment]
-        self.current = self.last_frame = update
-        self.pending, update.flip = None, flip
-        self.log.add(update)
-        wake(update.wakers)
-
-    def unsteady(self) -> None:
-        """Call before anything that the steady path does not allow for."""
-        if self.steady and self.current.flip is not None:
-            self.clock.observe(self.current.flip)
-        self.steady = False
+    def unfinished(self, index: int) -> Update | None:
+        """The frame with this index, if its flip or its error is still to be told."""
+        return next((u for u in (*self.in_flight(), *self.failures) if u.index == index), None)
 
     def held_until_ns(self) -> int:
         """Until when the picture must be left alone, so that the last frame has its full time."""
@@ -127,15 +99,24 @@ class FrameQueue:
     def predict(self, now_ns: int, tearing: bool) -> int:
         return self.schedule.predict(now_ns, self.last_frame, self.in_flight(), tearing)
 
-    def start(self, buffer: Buffer, now_ns: int, time_ns: int) -> Update:
+    def next_ticket(self, buffer: Buffer, now_ns: int, time_ns: int) -> Ticket:
         sequence = max(self.clock.sequence_at(time_ns), self.clock.sequence + 1)
-        self.drawing = Update(buffer, self._next_index, now_ns, sequence, time_ns, self.clock.epoch)
-        self._next_index += 1
-        return self.drawing
+        return buffer, self._next_index, now_ns, sequence, time_ns
+
+    def start(self, ticket: Ticket) -> Update:
+        self.drawing = update = Update(*ticket, self.clock.epoch)
+        update.ticket, self._next_index = ticket, ticket[1] + 1
+        return update
+
+    def target_for(self, sequence: int) -> Target:
+        """For the frame being drawn. Keep the time too, in case the counter stops or changes."""
+        frame = self.drawing
+        assert frame is not None
+        time_ns = self.clock.after(frame.time_ns, sequence - frame.sequence)
+        return Target(time_ns, sequence, frame.epoch)
 
     def drop(self) -> None:
         if self.drawing is not None:
-            self.unsteady()
             self.unshown, self.drawing = self.drawing, None
 
     def end_rest(self, vblank: VblankEvent | None) -> None:
@@ -198,17 +179,19 @@ class FrameQueue:
         self.queued.appendleft(update)
         return update
 
-    def send(self, picture: Picture, scene: Scene, now_ns: int) -> int:
-        """The first of `queued` goes to the kernel. Return the refresh that it is meant for."""
+    def expected_sequence(self) -> int:
+        """The refresh that the first of `queued` is meant for."""
+        return self.schedule.expected_sequence(self._expected_ns(self.queued[0]))
+
+    def send(self, picture: Picture, scene: Scene, commit: KernelCommit, now_ns: int) -> None:
+        """The first of `queued` goes to the kernel."""
         self.pending = update = self.queued.popleft()
-        update.picture, update.scene, update.sent_ns = picture, scene, now_ns
-        return self.schedule.expected_sequence(self._expected_ns(update))
+        update.picture, update.scene, update.commit, update.sent_ns = picture, scene, commit, now_ns
 
     def _expected_ns(self, update: Update) -> float:
         return self.schedule.expected_ns(update, self.last_frame, self._excused_ns)
 
-    def complete(self, flip: FlipEvent, now_ns: int, tearing: bool, is_quiet: bool) -> None:
-        """`is_quiet` says that the output, too, has nothing that the steady path would miss."""
+    def complete(self, flip: FlipEvent, now_ns: int, tearing: bool) -> None:
         update, clock = self.pending, self.clock
         assert update is not None
         if clock.variable and (expected_ns := self._expected_ns(update)) != math.inf:
@@ -227,19 +210,44 @@ class FrameQueue:
             self.last_frame, self._excused_ns, self.damage_is_valid = update, 0, True
         self.current, self.pending, update.epoch = update, None, clock.epoch
         self._settle(update, flip, None)
-        if update.index is not None:
-            self.log.add(update)
+        if update.submit_ns is not None:
+            self.log.add((update.ticket, update.submit_ns, flip, update.late))
+            self.log.count_lateness(flip.missed, update.late)
             self.log.fold()
-        self.steady = (
-            is_quiet
-            and self._pacing == Pacing()
-            and update is self.last_frame
-            and update.merged is None
-            and isinstance(update.picture, Buffer)
-            and update.swap_interval == clock.flip_latency == 1
-            and not (self.queued or self.layer_update or self.failures or self.unshown)
-            and not clock.variable
+
+    # The steady path
+
+    def is_steady(self) -> bool:
+        """Whether a plain frame has just reached the screen, and nothing else is going on."""
+        shown = self.current
+        return (
+            self._pacing == Pacing()
+            and shown.options is PLAIN
+            and shown.merged is None
+            and shown.index == self._next_index - 1
+            and shown.picture is shown.ticket[0]
+            and not (self.pending or self.queued or self.layer_update)
+            and not (self.failures or self.unshown or self.clock.variable)
         )
+
+    def catch_up(self, scene: Scene) -> None:
+        """Learn of the frames that `SteadyPath` has shown. `scene` is that of the last."""
+        latest = self.log.latest(2)
+        ticket, _, flip, _ = latest[-1]
+        if flip is not self.current.flip:
+            self.schedule.render_times.extend(end_ns - each[2] for each, end_ns, _, _ in latest)
+            self.clock.observe(flip)
+            shown = self.start(ticket)
+            shown.layers, shown.scene, shown.flip = self.current.layers, scene, flip
+            self.drawing, self.current, self.last_frame = None, shown, shown
+
+    def catch_up_pending(
+        self, ticket: Ticket, scene: Scene, commit: KernelCommit, sent_ns: int
+    ) -> Update:
+        update = self.start(ticket)
+        self.submit(update, PLAIN, self.current.layers, sent_ns)
+        self.send(update.picture, scene, commit, sent_ns)
+        return update
 
     # Failing
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise, repeat
-from operator import attrgetter
+from itertools import repeat
 
 import numpy as np
 
 from ..events.types import FlipEvent
-from .update import Update
+from .update import Ticket
 
 _RECENT = 3600
-_FIGURES = attrgetter("index", "start_ns", "submit_ns", "flip", "late")
-_MISSED, _LATE = attrgetter("flip.missed"), attrgetter("late")
+
+Shown = tuple[Ticket, int, FlipEvent, int]
+"""A frame that has reached the screen: its ticket, when it was submitted, its flip, and `late`."""
 
 
 @dataclass(frozen=True)
@@ -57,27 +57,32 @@ class FrameLog:
         """How many times one flip has followed another, and how long that took in all."""
         self.start_ns = 0
         """When this stretch began: a run of frames without a pause or a modeset."""
-        self._new: list[Update] = []
+        self._new: list[Shown] = []
         self.add = self._new.append
         self._stretch = 0
         self._last_ns: int | None = None
         # One more than is shown, for the interval before the oldest.
-        self._recent: deque[tuple[tuple[int, int, int, FlipEvent, int], int]]
-        self._recent = deque(maxlen=_RECENT + 1)
+        self._recent: deque[tuple[Shown, int]] = deque(maxlen=_RECENT + 1)
+
+    def count_lateness(self, missed: int, late: int) -> None:
+        self.missed += missed
+        self.late += late
 
     def fold(self) -> None:
-        if not self._new:
+        new = self._new
+        if not new:
             return
-        figures = list(map(_FIGURES, self._new))
-        self.frames += len(figures)
-        self.missed += sum(map(_MISSED, self._new))
-        self.late += sum(map(_LATE, self._new))
-        self._new.clear()
-        self._recent.extend(zip(figures, repeat(self._stretch)))
-        first_ns, last_ns = figures[0][3].timestamp_ns, figures[-1][3].timestamp_ns
-        self.intervals += len(figures) - (self._last_ns is None)
+        first_ns, last_ns = new[0][2].timestamp_ns, new[-1][2].timestamp_ns
+        self.frames += len(new)
+        self.intervals += len(new) - (self._last_ns is None)
         self.intervals_ns += last_ns - (first_ns if self._last_ns is None else self._last_ns)
         self._last_ns = last_ns
+        self._recent.extend(zip(new, repeat(self._stretch)))
+        new.clear()
+
+    def latest(self, count: int) -> list[Shown]:
+        self.fold()
+        return [self._recent[index][0] for index in range(-min(count, len(self._recent)), 0)]
 
     def begin_stretch(self, now_ns: int) -> None:
         self.fold()
@@ -86,12 +91,11 @@ class FrameLog:
 
     def recent(self) -> list[FrameTiming]:
         timings = []
-        for before, (figures, stretch) in pairwise([None, *self._recent]):  # type: ignore[misc]
-            index, start_ns, submit_ns, flip, late = figures
-            interval_ns = None
-            if before is not None and before[1] == stretch:
-                interval_ns = flip.timestamp_ns - before[0][3].timestamp_ns
+        last_ns, last_stretch = 0, -1
+        for ((_, index, start_ns, _, _), submit_ns, flip, late), stretch in self._recent:
+            interval_ns = flip.timestamp_ns - last_ns if stretch == last_stretch else None
             timings.append(FrameTiming(index, start_ns, submit_ns, flip, interval_ns, late))
+            last_ns, last_stretch = flip.timestamp_ns, stretch
         return timings[-_RECENT:]
 
 

@@ -81,6 +81,9 @@ class Swapchain:
         for index, buffer in enumerate(self._buffers):
             buffer.successor = self._buffers[(index + 1) % count]
 
+    def __len__(self) -> int:
+        return len(self._buffers)
+
     def suits(self, config: OutputConfig) -> bool:
         ours = self._config
         is_same_size = config.size == ours.size and config.rotation == ours.rotation

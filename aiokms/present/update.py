@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..events.commits import KernelCommit
 from ..events.loop import Waker
 from ..events.types import FlipEvent
 from ..kms.framebuffer import Framebuffer
@@ -12,7 +13,7 @@ from ..pixels import Rect
 from .clock import Target
 from .layer import LayerState
 from .scene import Scene
-from .swapchain import Picture
+from .swapchain import Buffer, Picture
 
 
 class Options(NamedTuple):
@@ -27,14 +28,21 @@ class Options(NamedTuple):
 
 PLAIN = Options()
 
+Ticket = tuple[Buffer, int, int, int, int]
+"""A frame as it is handed out: its buffer, index, start time, and predicted sequence and time.
+
+It is a plain tuple, since making an object would cost a steady frame a tenth more.
+"""
+
 
 class Update:
     """A frame or, with an `index` of `None`, a change that keeps the picture.
 
-    `FrameQueue` writes it, and its place in that queue is its state. What is the same for most
-    frames is a default of the class, which costs a frame nothing.
+    `FrameQueue` writes it, and its place in that queue is its state.
     """
 
+    ticket: Ticket
+    """Frames only."""
     options = PLAIN
     layers: tuple[LayerState, ...] = ()
     swap_interval: float = 1
@@ -45,6 +53,7 @@ class Update:
     """The time of the refresh that it was held back for, if any."""
     scene: Scene | None = None
     """What the kernel was told to show."""
+    commit: KernelCommit | None = None
     merged: Update | None = None
     """A change of layers that goes to the screen with it."""
     retried = False

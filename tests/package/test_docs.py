@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 
 import aiokms
-from aiokms.present.output import Output
+from aiokms.present.swapchain import Swapchain
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -69,15 +69,15 @@ def test_snippets_raise_nothing(page, blocks):
 
 @pytest.mark.parametrize(("page", "blocks"), list(find("program")))
 def test_programs_present_frames(page, blocks, monkeypatch):
-    submit, submitted = Output.submit, []
+    finish, submitted = Swapchain.finish, []
 
-    def submit_until_the_window_closes(output, update, *rest):
+    def submit_until_the_window_closes(swapchain, buffer, damage):
         if len(submitted) >= FRAMES_OF_AN_ENDLESS_PROGRAM:
             raise aiokms.errors.SwitchedOffError
-        submitted.append(update.index)
-        submit(output, update, *rest)
+        submitted.append(buffer)
+        return finish(swapchain, buffer, damage)
 
-    monkeypatch.setattr(Output, "submit", submit_until_the_window_closes)
+    monkeypatch.setattr(Swapchain, "finish", submit_until_the_window_closes)
     for block in blocks:
         submitted.clear()
         exec(compile(block, page, "exec"), {"__name__": "__main__"})

@@ -23,7 +23,8 @@ AT_ONCE = 0
 _EPOCH_NS = 1000 * 10**9
 # A sleeper looks this often for what cannot wake it, such as a fence.
 NAP_SECONDS = 0.002
-_LONGEST_POLL_NS = 10**9
+# Polls are at most a second apart, and it can take two to be sure of something.
+_POLLS_NS = 2 * 10**9
 
 
 class Timeline:
@@ -111,7 +112,7 @@ class ManualTimeline(Timeline):
         return self._now_ns
 
     def note_silent_change(self) -> None:
-        self._polls_matter_until_ns = self._now_ns + _LONGEST_POLL_NS
+        self._polls_matter_until_ns = self._now_ns + _POLLS_NS
         self.note_aside("silent change")
 
     def open_alarm(self, *, for_polls: bool = False) -> SimulatedAlarm:

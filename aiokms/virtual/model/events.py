@@ -65,6 +65,8 @@ class EventQueue:
         if self._closed or faults.fatal:
             return
         delay_ns = faults.event_delays.popleft() if faults.event_delays else 0
+        if delay_ns != 0:
+            timeline.note_silent_change()
         if delay_ns is None:
             self.reserved -= 1
         elif delay_ns:

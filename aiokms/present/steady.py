@@ -1,0 +1,123 @@
+"""A shortcut for the usual loop, which draws a frame, presents it and waits, on every refresh.
+
+Going through `FrameQueue` and `CommitQueue` costs such a frame several times as much. So while
+nothing else is going on, `SteadyPath` borrows the CRTC and keeps the little state that there is.
+Anything out of the ordinary calls `close`, which gives that state back as if the frames had gone
+the long way. `make bench ARGS=cost` shows what each line here costs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..events.loop import Waker
+from ..events.types import FlipEvent, MutableFlipEvent
+from ..events.waits import wake
+from ..session.parts import DeviceParts
+from .queue import FrameQueue
+from .scanout import Prepared, Scanout
+from .stats import Shown
+from .swapchain import Picture
+from .update import Ticket
+
+_STUCK_NS = 500_000_000
+
+
+class SteadyPath:
+    _flips: Mapping[Picture, Prepared]
+    _shown: Shown
+    _waker: Waker
+
+    def __init__(self, parts: DeviceParts, queue: FrameQueue) -> None:
+        dispatcher = parts.dispatcher
+        self.drawing: Ticket | None = None
+        self.send = dispatcher.loop.protect(self._send)
+        self._hand_back = dispatcher.loop.protect(self._give_state_back)
+        self._queue, self._commits, self._dispatcher = queue, parts.commits, dispatcher
+        self._now_ns, self._make_waker = dispatcher.now_ns, dispatcher.loop.make_waker
+        self._listeners, self._log = dispatcher.events.listeners, queue.log.add
+        self._token = self._crtc_id = self._period_ns = 0
+        self._is_ready = False
+        self._pending: tuple[Ticket, int, Any, int] | None = None
+
+    def open(self, scanout: Scanout) -> None:
+        """Call when a frame has just reached the screen, and the queue `is_steady`."""
+        if self._token:
+            return
+        planes = self._queue.scenes_in_use()[0].planes
+        usable = [each for each in scanout.plain_flips.values() if each.scene.planes == planes]
+        if len(usable) < len(scanout.swapchain) or scanout.vblanks.estimated or self._listeners:
+            return
+        self._token = self._commits.borrow(scanout.vblanks, self._on_flip, self.close)
+        if self._token:
+            self._flips = scanout.plain_flips
+            self._crtc_id, self._period_ns = scanout.config.crtc.id, self._queue.clock.period_ns
+            (self._shown,), self._is_ready = self._queue.log.latest(1), True
+
+    def start(self) -> Ticket | None:
+        """Start a frame for the refresh after the last flip, if that can be done."""
+        if not self._is_ready:
+            return None
+        (buffer, index, start_ns, _, _), submit_ns, flip, _ = self._shown
+        now_ns, time_ns = self._now_ns(), flip.timestamp_ns + self._period_ns
+        if time_ns - now_ns <= submit_ns - start_ns:
+            return None
+        self._is_ready = False
+        self.drawing = ticket = buffer.successor, index + 1, now_ns, flip.sequence + 1, time_ns
+        return ticket
+
+    def _send(self, ticket: Ticket) -> Waker:
+        """The waker gives the `FlipEvent` or, if the path closes first, the frame's `Update`."""
+        buffer = ticket[0]
+        buffer.chain.finish(buffer, None)
+        # Fill the event in now, so that little is left to do between the vblank and the app.
+        event: Any = MutableFlipEvent()
+        event.crtc_id, event.sequence = self._crtc_id, ticket[3]
+        event.missed, event.estimated = 0, False
+        self.drawing, self._pending = None, (ticket, self._now_ns(), event, 0)
+        self._waker = waker = self._make_waker()
+        try:
+            self._flips[buffer].commit.send(self._token)
+        except Exception as error:
+            self._hand_back(error)
+        return waker
+
+    def _on_flip(self, token: int, crtc_id: int, sequence: int, time_ns: int) -> None:
+        shown: Any = self._pending
+        event = shown[2]
+        if sequence != event.sequence or not time_ns or self._listeners:
+            self.close()
+            self._dispatcher.on_flip(token, crtc_id, sequence, time_ns)
+            return
+        event.timestamp_ns = time_ns
+        event.__class__ = FlipEvent
+        self._shown, self._pending, self._is_ready = shown, None, True
+        self._log(shown)
+        try:
+            self._waker.set_result(event)
+        except Exception:
+            wake([self._waker])  # This ignores a wait that was cancelled, and raises for the rest.
+
+    def close(self) -> None:
+        if self._token:
+            self._hand_back(None)
+
+    def close_if_stuck(self) -> None:
+        """Call every second. Flips have no timeout of their own here."""
+        if self._pending is not None and self._now_ns() - self._pending[1] > _STUCK_NS:
+            self.close()
+
+    def _give_state_back(self, refusal: Exception | None) -> None:
+        queue, token, drawing, pending = self._queue, self._token, self.drawing, self._pending
+        self._token, self._is_ready, self.drawing, self._pending = 0, False, None, None
+        ticket, _, flip, _ = self._shown
+        self._commits.give_back(token, flip)
+        queue.catch_up(self._flips[ticket[0]].scene)
+        if drawing is not None:
+            queue.start(drawing)
+        if pending is not None:
+            ticket, sent_ns, _, _ = pending
+            _, scene, commit = self._flips[ticket[0]]
+            wake([self._waker], queue.catch_up_pending(ticket, scene, commit, sent_ns))
+            self._commits.follow(commit, token, sent_ns, refusal)
