@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ..errors import FlipTimeoutError, IoctlError
-from .dispatcher import Dispatcher, OnFlip, next_token
+from .dispatcher import Dispatcher, FlipShortcut, next_token
+from .parse import flip_prefix
 from .tasks import Thread
 from .types import CrtcId, FlipEvent
 from .vblanks import VblankSource
@@ -138,7 +139,9 @@ class CommitQueue:
                 self._dispatcher.timers.stop(self._retries.pop(commit))
             self._finish(commit, {})
 
-    def borrow(self, source: VblankSource, on_flip: OnFlip, recall: Callable[[], None]) -> int:
+    def borrow(
+        self, source: VblankSource, on_flip: FlipShortcut, recall: Callable[[], None]
+    ) -> int:
         """Let the caller flip an idle CRTC by itself. Return the user data for that, or 0 if busy.
 
         `recall` must `give_back` the CRTC, and is called when a commit needs it.
@@ -147,11 +150,11 @@ class CommitQueue:
             return 0
         token = next_token()
         self._borrowed[token] = source, recall
-        self._dispatcher.flip_shortcuts[token] = on_flip
+        self._dispatcher.flip_shortcuts[flip_prefix(token)] = on_flip
         return token
 
     def give_back(self, token: int, last_flip: FlipEvent) -> None:
-        del self._dispatcher.flip_shortcuts[token]
+        del self._dispatcher.flip_shortcuts[flip_prefix(token)]
         self._borrowed.pop(token)[0].note_flip(last_flip)
 
     def follow(

@@ -17,7 +17,7 @@ from ..uapi.structs import drm_get_cap
 from .failures import describe, describe_end
 from .interrupts import defer_ctrl_c
 from .loop import current_loop
-from .parse import FLIP_HEADER, parse_events, unpack_flip
+from .parse import flip_prefix, parse_events, unpack_flip
 from .subscription import Broadcast
 from .tasks import Thread, log
 from .timers import Timers
@@ -25,8 +25,8 @@ from .types import FlipEvent, UnknownEvent, VblankEvent
 from .waits import Waits
 
 T = TypeVar("T")
-OnFlip = Callable[[int, int, int, int], None]
-"""Takes the user data, the CRTC id, the sequence and the time."""
+FlipShortcut = Callable[[int, int], bool]
+"""Takes a flip's sequence and time. If it returns false, the event goes the usual way."""
 
 # Python allocates up to this much cheaply. It is 14 events, and the loop calls again for more.
 _SHORT_READ = 448
@@ -50,9 +50,10 @@ class Dispatcher:
         self.events: Broadcast[FlipEvent | VblankEvent | UnknownEvent] = Broadcast()
         self.on_vblank: dict[int, Callable[[int, int], None]] = {}
         """By user data: who takes the sequence and the time."""
-        self.on_flip: OnFlip = lambda *_: None
-        self.flip_shortcuts: dict[int, OnFlip] = {}
-        """By user data: who takes a flip in place of `on_flip`."""
+        self.on_flip: Callable[[int, int, int, int], None] = lambda *_: None
+        """Takes the user data, the CRTC id, the sequence and the time."""
+        self.flip_shortcuts: dict[bytes, FlipShortcut] = {}
+        """By `flip_prefix`."""
         self._closed = False
         self.threads: set[Thread[Any]] = set()
         with ExitStack() as stack:
@@ -90,36 +91,46 @@ class Dispatcher:
 
     def read(self, size: int = _SHORT_READ) -> None:
         """Hand out the events that have come. Never blocks."""
-        if self.waits.error is not None:
-            return
         try:
-            data = self._read(size) or self._read(_LONG_READ)
-        except (BlockingIOError, InterruptedError):
-            return
+            data = self._read(size)
         except OSError as error:
-            self.end(describe_end(error, self.card.path))
+            self._read_failed(error)
             return
-        if len(data) == 32:
-            header, user_data, seconds, micros, sequence, crtc_id = unpack_flip(data)
-            if header == FLIP_HEADER and user_data in self.flip_shortcuts:
-                time_ns = seconds * 1_000_000_000 + micros * 1000
-                self.flip_shortcuts[user_data](user_data, crtc_id, sequence, time_ns)
+        if self.flip_shortcuts and len(data) == 32:
+            prefix, seconds, micros, sequence = unpack_flip(data)
+            shortcut = self.flip_shortcuts.get(prefix)
+            if shortcut and shortcut(sequence, seconds * 1_000_000_000 + micros * 1000):
                 return
+        self._dispatch(data)
+
+    def _read_failed(self, error: OSError) -> None:
+        if not isinstance(error, BlockingIOError | InterruptedError):
+            self.end(describe_end(error, self.card.path))
+
+    def _dispatch(self, data: bytes) -> None:
+        try:
+            data = data or self._read(_LONG_READ)
+        except OSError as error:
+            self._read_failed(error)
         for event in parse_events(data):
+            if self.waits.error is not None:
+                return
             if not isinstance(event, tuple):
                 self.events.publish(event)
                 continue
             kind, user_data, crtc_id, sequence, time_ns = event
             if kind == EVENT_FLIP_COMPLETE:
-                on_flip = self.flip_shortcuts.get(user_data, self.on_flip)
-                on_flip(user_data, crtc_id, sequence, time_ns)
+                shortcut = self.flip_shortcuts and self.flip_shortcuts.get(flip_prefix(user_data))
+                if not (shortcut and shortcut(sequence, time_ns)):
+                    self.on_flip(user_data, crtc_id, sequence, time_ns)
             elif handler := self.on_vblank.pop(user_data, None):
                 handler(sequence, time_ns)
 
     def drain(self) -> None:
         """`read` out of turn, which must not let simulated time pass."""
-        with self.card.clock.hold():
-            self.read(_LONG_READ)
+        if self.waits.error is None:
+            with self.card.clock.hold():
+                self.read(_LONG_READ)
 
     def start_thread(self, work: Callable[[], T]) -> Thread[T]:
         """Start what may sleep in the kernel. `settle` waits for it."""

@@ -103,7 +103,7 @@ class _Asyncio:
         import asyncio
 
         self._loop = asyncio.get_running_loop()
-        self.make_waker = self._loop.create_future
+        self.make_waker: Callable[[], Waker] = self._loop.create_future
         self.is_running = self._loop.is_running
 
     def enter_block(self) -> Block:
@@ -143,9 +143,12 @@ class _Asyncio:
 
 @cache
 def _trio_waker_type(lowlevel: Any) -> Callable[[], Waker]:
+    current_task, reschedule = lowlevel.current_task, lowlevel.reschedule
+    sleep = lowlevel.wait_task_rescheduled
+
     class TrioWaker:
         _task: Any = None
-        """Set only while the task sleeps, since trio must not be told to wake any other."""
+        """Set only once the task sleeps, since trio must not be told to wake any other."""
         _done = False
         _result: Any = None
 
@@ -154,19 +157,20 @@ def _trio_waker_type(lowlevel: Any) -> Callable[[], Waker]:
 
         @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
         def set_result(self, result: Any, /) -> None:
-            task, self._task, self._done, self._result = self._task, None, True, result
-            if task is not None:
-                lowlevel.reschedule(task)
+            if not self._done:
+                self._done, self._result = True, result
+                if self._task is not None:
+                    reschedule(self._task)
 
         def _abort(self, _: object) -> Any:
-            self._task, self._done = None, True
+            self._done = True
             return lowlevel.Abort.SUCCEEDED
 
         @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
         def __await__(self) -> Generator[Any, None, Any]:
             if not self._done:
-                self._task = lowlevel.current_task()
-                yield from lowlevel.wait_task_rescheduled(self._abort).__await__()
+                self._task = current_task()
+                yield from sleep(self._abort).__await__()
             return self._result
 
     return TrioWaker

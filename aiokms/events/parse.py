@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from struct import Struct
 
 from ..uapi.constants import EVENT_CRTC_SEQUENCE, EVENT_FLIP_COMPLETE, EVENT_VBLANK
@@ -12,11 +13,16 @@ _VBLANK = Struct("=8sQIIII")
 _SEQUENCE = Struct("=8xQqQ")
 
 # For the shortcut that the reader takes when a read is one flip, as nearly all are.
-FLIP_HEADER = _HEADER.pack(EVENT_FLIP_COMPLETE, _VBLANK.size)
-unpack_flip = _VBLANK.unpack
+unpack_flip = Struct("=16sIII4x").unpack
+"""Gives the `flip_prefix`, the seconds, the microseconds and the sequence."""
 
 Report = tuple[int, int, int, int, int]
 """Type, user data, CRTC id (0 if not given), sequence as given, and time (0 if invalid)."""
+
+
+def flip_prefix(user_data: int) -> bytes:
+    """The bytes with which the event of a flip begins."""
+    return _HEADER.pack(EVENT_FLIP_COMPLETE, _VBLANK.size) + user_data.to_bytes(8, sys.byteorder)
 
 
 def parse_events(data: bytes) -> list[Report | UnknownEvent]:

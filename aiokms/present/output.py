@@ -352,7 +352,8 @@ class Output:
         """Neither a lost card nor the console taking the display sends a notice."""
         self._dispatcher.polls.start_in(_CHECK_NS, self._check_periodically)
         self._queue.log.fold()
-        self.steady.close_if_stuck()
+        if self.steady.is_flowing() and self.parts.file.atomic:
+            return  # Each of those commits would tell.
         self._dispatcher.check_for_loss()
         if self._can_look():
             self._check_display()

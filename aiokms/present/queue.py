@@ -212,8 +212,6 @@ class FrameQueue:
         self._settle(update, flip, None)
         if update.submit_ns is not None:
             self.log.add((update.ticket, update.submit_ns, flip, update.late))
-            self.log.count_lateness(flip.missed, update.late)
-            self.log.fold()
 
     # The steady path
 
@@ -232,7 +230,7 @@ class FrameQueue:
 
     def catch_up(self, scene: Scene) -> None:
         """Learn of the frames that `SteadyPath` has shown. `scene` is that of the last."""
-        latest = self.log.latest(2)
+        latest = self.log.last_two()
         ticket, _, flip, _ = latest[-1]
         if flip is not self.current.flip:
             self.schedule.render_times.extend(end_ns - each[2] for each, end_ns, _, _ in latest)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -57,45 +57,54 @@ class FrameLog:
         """How many times one flip has followed another, and how long that took in all."""
         self.start_ns = 0
         """When this stretch began: a run of frames without a pause or a modeset."""
-        self._new: list[Shown] = []
-        self.add = self._new.append
-        self._stretch = 0
+        self.unfolded: list[Shown] = []
+        self._last_two: list[Shown] = []
         self._last_ns: int | None = None
-        # One more than is shown, for the interval before the oldest.
-        self._recent: deque[tuple[Shown, int]] = deque(maxlen=_RECENT + 1)
+        self._stretch_starts: deque[int] = deque(maxlen=_RECENT)
+        """The index of the first frame of each."""
+        # Columns, since a tuple kept for each frame would set the garbage collector off. They
+        # hold one frame more than is shown, for the interval before the oldest.
+        self._columns: list[deque[Any]] = [deque(maxlen=_RECENT + 1) for _ in range(5)]
 
-    def count_lateness(self, missed: int, late: int) -> None:
-        self.missed += missed
-        self.late += late
+    def add(self, shown: Shown) -> None:
+        self.unfolded.append(shown)
+        self.missed += shown[2].missed
+        self.late += shown[3]
+        if len(self.unfolded) > 64:
+            self.fold()
 
     def fold(self) -> None:
-        new = self._new
-        if not new:
+        if not self.unfolded:
             return
-        first_ns, last_ns = new[0][2].timestamp_ns, new[-1][2].timestamp_ns
-        self.frames += len(new)
-        self.intervals += len(new) - (self._last_ns is None)
-        self.intervals_ns += last_ns - (first_ns if self._last_ns is None else self._last_ns)
-        self._last_ns = last_ns
-        self._recent.extend(zip(new, repeat(self._stretch)))
-        new.clear()
+        tickets, submits, flips, lates = zip(*self.unfolded, strict=True)
+        _, indexes, starts, _, _ = zip(*tickets, strict=True)
+        self._last_two = self.last_two()
+        self.unfolded.clear()
+        for column, new in zip(
+            self._columns, (indexes, starts, submits, flips, lates), strict=True
+        ):
+            column.extend(new)
+        self.frames += len(flips)
+        self.intervals += len(flips)
+        if self._last_ns is None:
+            self._stretch_starts.append(indexes[0])
+            self._last_ns, self.intervals = flips[0].timestamp_ns, self.intervals - 1
+        self.intervals_ns += flips[-1].timestamp_ns - self._last_ns
+        self._last_ns = flips[-1].timestamp_ns
 
-    def latest(self, count: int) -> list[Shown]:
-        self.fold()
-        return [self._recent[index][0] for index in range(-min(count, len(self._recent)), 0)]
+    def last_two(self) -> list[Shown]:
+        return [*self._last_two, *self.unfolded[-2:]][-2:]
 
     def begin_stretch(self, now_ns: int) -> None:
         self.fold()
-        self._stretch += 1
         self.start_ns, self._last_ns = now_ns, None
 
     def recent(self) -> list[FrameTiming]:
-        timings = []
-        last_ns, last_stretch = 0, -1
-        for ((_, index, start_ns, _, _), submit_ns, flip, late), stretch in self._recent:
-            interval_ns = flip.timestamp_ns - last_ns if stretch == last_stretch else None
+        timings, last_ns, starts = [], 0, set(self._stretch_starts)
+        for index, start_ns, submit_ns, flip, late in zip(*self._columns, strict=True):
+            interval_ns = None if index in starts else flip.timestamp_ns - last_ns
             timings.append(FrameTiming(index, start_ns, submit_ns, flip, interval_ns, late))
-            last_ns, last_stretch = flip.timestamp_ns, stretch
+            last_ns = flip.timestamp_ns
         return timings[-_RECENT:]
 
 
@@ -103,12 +112,12 @@ class Stats:
     """Kept up to date. Counts and `fps` cover all frames, and the rest the latest 3,600."""
 
     def __init__(self, log: FrameLog | None = None) -> None:
-        self._unfolded = log or FrameLog()
+        self._source = log or FrameLog()
 
     @property
     def _log(self) -> FrameLog:
-        self._unfolded.fold()
-        return self._unfolded
+        self._source.fold()
+        return self._source
 
     @property
     def frames(self) -> int:

@@ -8,7 +8,7 @@ the long way. `make bench ARGS=cost` shows what each line here costs.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..events.loop import Waker
@@ -21,6 +21,7 @@ from .stats import Shown
 from .swapchain import Picture
 from .update import Ticket
 
+_new_event: Callable[[], Any] = MutableFlipEvent
 _STUCK_NS = 500_000_000
 
 
@@ -28,18 +29,18 @@ class SteadyPath:
     _flips: Mapping[Picture, Prepared]
     _shown: Shown
     _waker: Waker
+    _event: Any
 
     def __init__(self, parts: DeviceParts, queue: FrameQueue) -> None:
         dispatcher = parts.dispatcher
         self.drawing: Ticket | None = None
         self.send = dispatcher.loop.protect(self._send)
         self._hand_back = dispatcher.loop.protect(self._give_state_back)
-        self._queue, self._commits, self._dispatcher = queue, parts.commits, dispatcher
+        self._queue, self._commits = queue, parts.commits
         self._now_ns, self._make_waker = dispatcher.now_ns, dispatcher.loop.make_waker
-        self._listeners, self._log = dispatcher.events.listeners, queue.log.add
+        self._listeners, self._log = dispatcher.events.listeners, queue.log.unfolded.append
         self._token = self._crtc_id = self._period_ns = 0
-        self._is_ready = False
-        self._pending: tuple[Ticket, int, Any, int] | None = None
+        self._pending: Shown | None = None
 
     def open(self, scanout: Scanout) -> None:
         """Call when a frame has just reached the screen, and the queue `is_steady`."""
@@ -53,17 +54,16 @@ class SteadyPath:
         if self._token:
             self._flips = scanout.plain_flips
             self._crtc_id, self._period_ns = scanout.config.crtc.id, self._queue.clock.period_ns
-            (self._shown,), self._is_ready = self._queue.log.latest(1), True
+            self._shown = self._queue.log.last_two()[-1]
 
     def start(self) -> Ticket | None:
         """Start a frame for the refresh after the last flip, if that can be done."""
-        if not self._is_ready:
+        if self.drawing or self._pending or not self._token:
             return None
         (buffer, index, start_ns, _, _), submit_ns, flip, _ = self._shown
         now_ns, time_ns = self._now_ns(), flip.timestamp_ns + self._period_ns
         if time_ns - now_ns <= submit_ns - start_ns:
             return None
-        self._is_ready = False
         self.drawing = ticket = buffer.successor, index + 1, now_ns, flip.sequence + 1, time_ns
         return ticket
 
@@ -72,7 +72,7 @@ class SteadyPath:
         buffer = ticket[0]
         buffer.chain.finish(buffer, None)
         # Fill the event in now, so that little is left to do between the vblank and the app.
-        event: Any = MutableFlipEvent()
+        self._event = event = _new_event()
         event.crtc_id, event.sequence = self._crtc_id, ticket[3]
         event.missed, event.estimated = 0, False
         self.drawing, self._pending = None, (ticket, self._now_ns(), event, 0)
@@ -83,34 +83,36 @@ class SteadyPath:
             self._hand_back(error)
         return waker
 
-    def _on_flip(self, token: int, crtc_id: int, sequence: int, time_ns: int) -> None:
-        shown: Any = self._pending
-        event = shown[2]
+    def _on_flip(self, sequence: int, time_ns: int) -> bool:
+        event = self._event
         if sequence != event.sequence or not time_ns or self._listeners:
             self.close()
-            self._dispatcher.on_flip(token, crtc_id, sequence, time_ns)
-            return
+            return False
         event.timestamp_ns = time_ns
         event.__class__ = FlipEvent
-        self._shown, self._pending, self._is_ready = shown, None, True
-        self._log(shown)
+        self._shown = self._pending  # type: ignore[assignment]
+        self._pending = None
+        self._log(self._shown)
         try:
             self._waker.set_result(event)
         except Exception:
             wake([self._waker])  # This ignores a wait that was cancelled, and raises for the rest.
+        return True
 
     def close(self) -> None:
         if self._token:
             self._hand_back(None)
 
-    def close_if_stuck(self) -> None:
-        """Call every second. Flips have no timeout of their own here."""
-        if self._pending is not None and self._now_ns() - self._pending[1] > _STUCK_NS:
+    def is_flowing(self) -> bool:
+        """Call every second. Flips have no timeout here, so a slow one closes the path."""
+        is_recent = bool(self._token) and self._now_ns() - self._shown[1] < _STUCK_NS
+        if self._pending is not None and not is_recent:
             self.close()
+        return is_recent
 
     def _give_state_back(self, refusal: Exception | None) -> None:
         queue, token, drawing, pending = self._queue, self._token, self.drawing, self._pending
-        self._token, self._is_ready, self.drawing, self._pending = 0, False, None, None
+        self._token, self.drawing, self._pending = 0, None, None
         ticket, _, flip, _ = self._shown
         self._commits.give_back(token, flip)
         queue.catch_up(self._flips[ticket[0]].scene)

@@ -94,7 +94,7 @@ async def closing(presenter, card):
 @pytest.mark.parametrize(
     ("scene", "options", "stride"),
     [
-        (steady_frames, {}, 7),
+        (steady_frames, {}, 11),
         (drawing_ahead, {"buffers": 3}, 151),
         (drawing_ahead, {"atomic": False}, 211),
         (a_modeset, {}, 1511),

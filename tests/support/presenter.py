@@ -29,4 +29,6 @@ def is_settled(presenter):
 
 def shorten_history(presenter, frames):
     """So that a short warm-up fills the statistics."""
-    presenter._output.queue.log._recent = deque(maxlen=frames)
+    log = presenter._output.queue.log
+    log._stretch_starts = deque(maxlen=frames)
+    log._columns = [deque(maxlen=frames) for _ in log._columns]
