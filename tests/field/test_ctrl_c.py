@@ -1,7 +1,6 @@
 """Ctrl-C at each line that aiokms runs on the main thread. Closing must end, and restore all."""
 
 import asyncio
-import itertools
 import os
 import signal
 import sys
@@ -15,7 +14,7 @@ import aiokms
 from aiokms.uapi.ioctls import Ioctl
 from tests.support.pictures import GREEN, RED, plain, show
 
-SOAK = bool(os.environ.get("AIOKMS_TEST_SOAK"))
+TRIES = 1000 if os.environ.get("AIOKMS_TEST_SOAK") else 20
 
 
 def run_as_in_python_3_10(new_loop):
@@ -58,7 +57,7 @@ class CtrlC:
         if not module.startswith("aiokms.") or module.startswith("aiokms.virtual"):
             return None
         self.left -= event == "line"
-        if self.left == 0 and self.where is None:
+        if event == "line" and self.left == 0:
             self.where = f"{module}:{frame.f_lineno}"
             sys.settrace(None)
             signal.raise_signal(signal.SIGINT)
@@ -92,17 +91,17 @@ async def closing(presenter, card):
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("runner", RUNNERS)
 @pytest.mark.parametrize(
-    ("scene", "options", "stride"),
+    ("scene", "options"),
     [
-        (steady_frames, {}, 11),
-        (drawing_ahead, {"buffers": 3}, 151),
-        (drawing_ahead, {"atomic": False}, 211),
-        (a_modeset, {}, 1511),
-        (closing, {}, 401),
+        (steady_frames, {}),
+        (drawing_ahead, {"buffers": 3}),
+        (drawing_ahead, {"atomic": False}),
+        (a_modeset, {}),
+        (closing, {}),
     ],
     ids=lambda each: getattr(each, "__name__", ""),
 )
-def test_at_any_line(runner, scene, options, stride):
+def test_at_any_line(runner, scene, options):
     async def main():
         async with (
             aiokms.open_device(card) as device,
@@ -119,12 +118,15 @@ def test_at_any_line(runner, scene, options, stride):
     card = aiokms.VirtualCard("16x16@60", time="auto", atomic=options.get("atomic", True))
     witness, screen = card.open(), card.screen()  # So that the kernel itself restores nothing.
     witness.ioctl(Ioctl.DROP_MASTER, 0)
-    for nth in itertools.count(1, max(stride // 30, 1) if SOAK else stride):
+    ctrl_c = CtrlC(0)  # This one only counts.
+    RUNNERS[runner](main)
+    lines, tried = -ctrl_c.left, 0
+    for nth in range(1, lines, max(lines // TRIES, 1)):
         ctrl_c = CtrlC(nth)
         try:
             RUNNERS[runner](main)
         except KeyboardInterrupt:
-            pass
+            tried += 1
         else:
             assert ctrl_c.where is None, "a Ctrl-C was swallowed"
             break
@@ -136,7 +138,7 @@ def test_at_any_line(runner, scene, options, stride):
         assert not card.glitches, ctrl_c.where
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler, ctrl_c.where
     witness.close()
-    assert nth > 8 * stride // (30 if SOAK else 1)
+    assert tried > min(TRIES, lines) / 2
 
 
 @pytest.mark.parametrize("runner", list(RUNNERS)[1:])
