@@ -21,7 +21,8 @@ _COMMANDS = {
     "demo": "play an animation that would show tearing or a dropped frame, and time it",
     "info": "describe the cards: their displays, modes, planes and formats",
     "show": "put pictures on a screen",
-    "watch": "print vblanks as they come",
+    "screenshot": "save what any program has on screen",
+    "watch": "print vblanks as they come, or the frame rate of any program",
     "vm": "run a command on a real kernel with virtual display drivers, in QEMU",
 }
 

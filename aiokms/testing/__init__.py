@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from .compare import assert_screen
     from .crc import Crc, KernelCrcs, expected_crc
+    from .program import Program
     from .record import RecordedFlip, record_flips
     from .screen import read_screen
 else:
@@ -16,6 +17,7 @@ else:
         {
             ".compare": "assert_screen",
             ".crc": "Crc KernelCrcs expected_crc",
+            ".program": "Program",
             ".record": "RecordedFlip record_flips",
             ".screen": "read_screen",
         },
@@ -24,6 +26,7 @@ else:
 __all__ = [
     "Crc",
     "KernelCrcs",
+    "Program",
     "RecordedFlip",
     "assert_screen",
     "expected_crc",

@@ -7,6 +7,7 @@ import re
 import sys
 import zlib
 from collections.abc import AsyncIterator, Callable, Generator, Iterator
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -18,12 +19,16 @@ from . import running
 if TYPE_CHECKING:
     from ..session.device import Device
     from ..virtual import VirtualCard
+    from .program import Program
     from .rig import Rig
 
 _LOOP_SCOPES = ("function", "class", "module", "package", "session")
 _PASSED = pytest.StashKey[bool]()
 _UPDATED = pytest.StashKey[list[Path]]()
+_TO_ENTER = pytest.StashKey[AbstractAsyncContextManager[Any]]()
+_NEEDS_KERNEL = "needs a real card: aiokms vm -- pytest --kms-device vkms"
 _LONGEST_NAME = 200
+_OTHER_CARD = "kms_other_card"
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -71,10 +76,26 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
     if uses_kernel(config):
         marker, reason = "kms_virtual", "needs the virtual card"
     else:
-        marker, reason = "kms_kernel", "needs a real card: aiokms vm -- pytest --kms-device vkms"
+        marker, reason = "kms_kernel", _NEEDS_KERNEL
     for item in items:
         if item.get_closest_marker(marker):
             item.add_marker(pytest.mark.skip(reason=reason))
+    spec = config.getoption("kms_device")
+    if not uses_kernel(config) and spec.partition(":")[2].strip():
+        _mark_tests_of_other_cards(spec, items)
+
+
+def _mark_tests_of_other_cards(spec: str, items: list[pytest.Item]) -> None:
+    """A test that names its own displays cannot run on the card that the user has described."""
+    from ..virtual import dump_in_spec
+
+    is_dump = dump_in_spec(spec) is not None
+    for item in items:
+        if any(marker.args for marker in item.iter_markers("kms_virtual")):
+            item.user_properties.append((_OTHER_CARD, "skipped" if is_dump else "run on those"))
+            if is_dump:
+                reason = f"kms_virtual gives it displays of its own, so it cannot run on {spec}"
+                item.add_marker(pytest.mark.skip(reason=reason))
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -93,6 +114,19 @@ def pytest_runtest_protocol(item: pytest.Item) -> Iterator[None]:
 def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
     for path in dict.fromkeys(config.stash.get(_UPDATED, [])):
         terminalreporter.write_line(f"wrote the golden image {path}")
+    fates = {
+        report.nodeid: fate
+        for reports in terminalreporter.stats.values()
+        for report in reports
+        for name, fate in getattr(report, "user_properties", ())
+        if name == _OTHER_CARD
+    }
+    if fates:
+        terminalreporter.write_line(
+            f"{len(fates)} of the tests did not use --kms-device {config.getoption('kms_device')}: "
+            f"kms_virtual gives them displays of their own, so they were {min(fates.values())}",
+            yellow=True,
+        )
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -138,27 +172,60 @@ def kms_device(request: pytest.FixtureRequest, _kms_rig: Rig) -> Device:
 
     The test fails if it leaks framebuffers or buffers, or draws into one that is on screen.
     """
-    # The device belongs to the test's event loop, so the plugin that runs the test must open it.
-    marker = request.node.get_closest_marker("asyncio")
-    if marker and request.config.pluginmanager.has_plugin("aiokms-asyncio-function"):
-        scope = marker.kwargs.get("loop_scope") or marker.kwargs.get("scope")
-        name = f"_kms_device_asyncio_{scope or _default_loop_scope(request.config)}"
-    elif "anyio_backend" in request.fixturenames:
-        name = "_kms_device_anyio"
-    else:
-        pytest.fail(
-            "kms_device needs an event loop: write `async def`, and mark the test with "
-            "@pytest.mark.anyio, or with @pytest.mark.asyncio if pytest-asyncio is installed",
-            pytrace=False,
-        )
-    device: Device = request.getfixturevalue(name)
+    device: Device = _enter_on_loop(request, "kms_device", _kms_rig)
     return device
 
 
 @pytest.fixture
-async def _kms_device_anyio(_kms_rig: Rig) -> AsyncIterator[Device]:
-    async with _kms_rig as device:
-        yield device
+def kms_program(request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> Program:
+    """Runs a program on the real card of --kms-device: `await kms_program.start("kmscube")`.
+
+    The test fails if the program ends early. It is skipped on a virtual card.
+    """
+    from .program import Program
+
+    if not uses_kernel(request.config):
+        pytest.skip(f"another process cannot see a virtual card, so this {_NEEDS_KERNEL}")
+    if "kms_device" in request.fixturenames:
+        pytest.fail(
+            "kms_device would keep the display from the program: use kms_program.device instead",
+            pytrace=False,
+        )
+    spec = request.config.getoption("kms_device")
+    monkeypatch.setenv("AIOKMS_DEVICE", spec)
+    program: Program = _enter_on_loop(request, "kms_program", Program(spec))
+    return program
+
+
+def _enter_on_loop(
+    request: pytest.FixtureRequest, fixture: str, manager: AbstractAsyncContextManager[Any]
+) -> Any:
+    """A device belongs to the test's event loop, so the plugin that runs the test must open it."""
+    marker = request.node.get_closest_marker("asyncio")
+    if marker and request.config.pluginmanager.has_plugin("aiokms-asyncio-function"):
+        scope = marker.kwargs.get("loop_scope") or marker.kwargs.get("scope")
+        name = f"_kms_entered_asyncio_{scope or _default_loop_scope(request.config)}"
+    elif "anyio_backend" in request.fixturenames:
+        name = "_kms_entered_anyio"
+    else:
+        pytest.fail(
+            f"{fixture} needs an event loop: write `async def`, and mark the test with "
+            "@pytest.mark.anyio, or with @pytest.mark.asyncio if pytest-asyncio is installed",
+            pytrace=False,
+        )
+    request.node.stash[_TO_ENTER] = manager
+    return request.getfixturevalue(name)
+
+
+@pytest.fixture
+def _kms_manager(request: pytest.FixtureRequest) -> AbstractAsyncContextManager[Any]:
+    return request.node.stash[_TO_ENTER]  # type: ignore[no-any-return]
+
+
+@pytest.fixture
+async def _kms_entered_anyio(_kms_manager: AbstractAsyncContextManager[Any]) -> AsyncIterator[Any]:
+    async with _kms_manager as value:
+        yield value
 
 
 def _default_loop_scope(config: pytest.Config) -> str:
@@ -171,13 +238,13 @@ def _default_loop_scope(config: pytest.Config) -> str:
 def _asyncio_plugin(fixture: Callable[..., Any], scope: str) -> ModuleType:
     """Return a plugin with a pytest-asyncio fixture, for tests whose loop has this scope."""
 
-    async def device(_kms_rig: Rig) -> AsyncIterator[Device]:
-        async with _kms_rig as device:
-            yield device
+    async def entered(_kms_manager: AbstractAsyncContextManager[Any]) -> AsyncIterator[Any]:
+        async with _kms_manager as value:
+            yield value
 
-    name = f"_kms_device_asyncio_{scope}"
+    name = f"_kms_entered_asyncio_{scope}"
     # A fixture can choose its loop since pytest-asyncio 0.24.
     choice = {"loop_scope": scope} if "loop_scope" in inspect.signature(fixture).parameters else {}
     plugin = ModuleType(name)
-    setattr(plugin, name, fixture(name=name, **choice)(device))
+    setattr(plugin, name, fixture(name=name, **choice)(entered))
     return plugin

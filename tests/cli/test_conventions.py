@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -35,6 +36,8 @@ def _a_picture(_bare_machine):
         ("demo --record film.mp4", "a .gif file"),
         ("demo --screenshot a.JPG", "a .png file"),
         ("info --json --properties", "not allowed with"),
+        ("screenshot", "FILE"),
+        ("screenshot a.jpg", "a .png file"),
         ("show", "IMAGE"),
         ("show a.png --seconds=-1", "number of seconds"),
         ("show a.png --rotation 45", "invalid choice"),
@@ -47,13 +50,13 @@ def test_wrong_usage(aiokms, line, complaint):
     assert complaint in err.splitlines()[-1]
 
 
-@pytest.mark.parametrize("command", ["demo", "info", "show", "watch"])
+@pytest.mark.parametrize("command", ["demo", "info", "screenshot", "show", "watch"])
 def test_help(aiokms, command):
-    assert f"    {command} " in aiokms("--help").output
+    assert re.search(rf"^    {command}\s+\w", aiokms("--help").output, re.M)
     assert "--device" in aiokms(f"{command} --help").output
 
 
-@pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.parametrize("line", [*COMMANDS, "screenshot b.png", "watch --flips"])
 @pytest.mark.parametrize(
     ("device", "reason"),
     [

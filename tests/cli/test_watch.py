@@ -1,6 +1,7 @@
 import json
 from contextlib import ExitStack
-from itertools import pairwise
+from itertools import count, pairwise
+from types import SimpleNamespace
 
 import pytest
 from anyio.from_thread import start_blocking_portal
@@ -8,6 +9,7 @@ from anyio.from_thread import start_blocking_portal
 from aiokms import VirtualDisplay, open_device
 from aiokms.cli import watch
 from aiokms.opener.discovery import find_device
+from aiokms.testing.observer import FlipObserver, FlipTracker, Look
 
 WATCH = "watch --device virtual"
 TWO = VirtualDisplay("64x48@50", name="HDMI-A-1"), VirtualDisplay("64x48@25", name="DP-1")
@@ -109,3 +111,28 @@ def test_on_a_real_card_that_has_a_master(aiokms, real):
         assert event["sequence"] == before["sequence"] + 1 + event["missed"]
         assert event["interval_ns"] == event["timestamp_ns"] - before["timestamp_ns"] > 0
         assert event["estimated"] == ("vkms" not in real)
+
+
+@pytest.mark.parametrize("form", ["", "--json"])
+def test_the_flips_of_another_program(aiokms, make_card, monkeypatch, form):
+    make_card()
+    monkeypatch.setattr(watch, "_REPORT_SECONDS", 0.001)
+    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=count(step=0.5).__next__))
+
+    class Replay(FlipObserver):
+        def __init__(self, crtc, tracker):
+            super().__init__(crtc, FlipTracker(crtc.id, int, print))
+            # Flips at refreshes 2, 3 and 6, and a time with no look.
+            for sequence, id in [(0, 1), (1, 2), (2, 1), (3, 1), (4, 1), (5, 2), (6, 2), (9, 2)]:
+                tracker.note(Look(frozenset({(1, id)}), sequence, sequence * 20, 20))
+
+    monkeypatch.setattr(watch, "FlipObserver", Replay)
+    outcome = aiokms(f"{WATCH} --flips --count 2 {form}")
+    if form:
+        counts = {"flips": 3, "seconds": 0.5, "rate": 6, "dropped": 2, "unseen": 2}
+        assert events_of(outcome)[0] == {"connector": "Virtual-1", **counts, "estimated": False}
+    else:
+        assert outcome.output.splitlines() == [
+            "Virtual-1    6.0 flips/s  dropped 2  unseen 2",
+            "Virtual-1    0.0 flips/s  dropped 0",
+        ]

@@ -1,6 +1,7 @@
 """The plugin, as a project with no configuration meets it."""
 
 import re
+import sys
 import textwrap
 from pathlib import Path
 
@@ -172,6 +173,25 @@ def test_markers_on_a_virtual_card(run, monkeypatch):
     result = run(MARKED, "--kms-device=virtual:400x200")
     passing = dict.fromkeys(["virtual", "card", "default_device"], "PASSED")
     assert result.verdicts == {"kernel": "SKIPPED", **passing}
+    assert "1 of the tests did not use --kms-device virtual:400x200" in result.text
+
+
+def test_a_test_with_displays_of_its_own_does_not_pass_for_a_dump(run, pytester):
+    dump = pytester.run(sys.executable, "-m", "aiokms", "info", "--json", "--device=virtual:64x48")
+    pytester.makefile(".json", board=dump.stdout.str())
+    source = """
+        @pytest.mark.kms_virtual("1920x1080@60")
+        def test_own_displays(kms_card): pass
+
+        @pytest.mark.kms_virtual(time="manual")
+        def test_options_only(kms_card): assert kms_card.screen().shape == (48, 64, 3)
+
+        async def test_program(kms_program): pass
+    """
+    result = run(source, "--kms-device=virtual:board.json")
+    skipped = dict.fromkeys(["own_displays", "program"], "SKIPPED")
+    assert result.verdicts == {"options_only": "PASSED", **skipped}
+    assert re.search(r"1 of the tests did not use .*board.json: .* were skipped", result.text)
 
 
 def test_markers_with_a_real_card_that_is_missing(run):

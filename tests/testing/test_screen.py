@@ -5,6 +5,7 @@ import pytest
 
 import aiokms
 from aiokms.testing import KernelCrcs, assert_screen, expected_crc, read_screen, record_flips
+from aiokms.virtual import VirtualPlane
 from tests.support.pictures import BLUE, GREEN, RED, noise, show
 
 pytestmark = pytest.mark.anyio
@@ -54,6 +55,29 @@ async def test_the_virtual_card_agrees_on_alpha_rotation_and_gamma(kms_device, k
         plane = max((p for p in kms_device.planes if p.crtc), key=lambda p: p.id)
         await plane.properties["rotation"].set({"rotate-180", "reflect-x"})
         await presenter.crtc.set_gamma([1.0, 0.2, 0.0])
+        assert_screen(presenter, read_screen(kms_card))
+
+
+@pytest.mark.parametrize("full_range", [False, True])
+@pytest.mark.parametrize("standard", ["601", "709", "2020"])
+@pytest.mark.kms_virtual(MODE, overlays=[VirtualPlane(formats=["NV12"])])
+async def test_yuv_is_read_as_its_plane_says(kms_device, kms_card, standard, full_range):
+    # A 75% red by the standard's own weights of red and blue.
+    kr, kb = {"601": (0.299, 0.114), "709": (0.2126, 0.0722), "2020": (0.2627, 0.0593)}[standard]
+    black, luma, chroma = (0, 255, 255) if full_range else (16, 219, 224)
+    plane = next(plane for plane in kms_device.planes if plane.type == "overlay")
+    async with (
+        aiokms.Presenter(kms_device) as presenter,
+        kms_device.create_framebuffer(*SIZE, "NV12") as video,
+    ):
+        await show(presenter)
+        video.planes[0][:] = round(black + luma * 0.75 * kr)
+        video.planes[1][:] = round(128 - chroma * 0.375 * kr / (1 - kb)), 128 + chroma * 3 // 8
+        request = aiokms.AtomicRequest().place(plane, presenter.crtc, video)
+        request.set(plane, "COLOR_ENCODING", f"ITU-R BT.{standard} YCbCr")
+        request.set(plane, "COLOR_RANGE", f"YCbCr {'full' if full_range else 'limited'} range")
+        await kms_device.commit(request)
+        assert_screen(presenter, (191, 0, 0), tolerance=2)
         assert_screen(presenter, read_screen(kms_card))
 
 
