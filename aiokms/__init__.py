@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from .kms.plane import Plane
     from .kms.properties import Property
     from .kms.request import AtomicRequest
+    from .kms.sync import SyncObject, SyncPoint
     from .opener.discovery import DeviceInfo, list_devices
     from .opener.opening import open_device
     from .pixels import Format, YuvImage
@@ -76,6 +77,7 @@ else:
             ".kms.properties": "Property",
             ".kms.request": "AtomicRequest",
             ".kms.hdr": "HdrSupport HdrMetadata",
+            ".kms.sync": "SyncPoint SyncObject",
             ".opener.discovery": "DeviceInfo list_devices",
             ".opener.opening": "open_device",
             ".pixels": "Format YuvImage",
@@ -145,6 +147,8 @@ __all__ = [
     "Property",
     "Stats",
     "Subscription",
+    "SyncObject",
+    "SyncPoint",
     "TouchEvent",
     "UnknownEvent",
     "UnsupportedError",

@@ -134,6 +134,7 @@ class Dispatcher:
 
     def start_thread(self, work: Callable[[], T]) -> Thread[T]:
         """Start what may sleep in the kernel. `settle` waits for it."""
+        self.waits.check_loop()
         with ExitStack() as stack:
             stack.callback(defer_ctrl_c(self.loop))
             stack.enter_context(self.card.clock.hold())

@@ -49,6 +49,9 @@ class Loop(Protocol):
 
     def is_running(self) -> bool: ...
 
+    def is_elsewhere(self) -> bool:
+        """Whether the caller runs on another event loop. A plain thread does not."""
+
     def protect(self, function: Callable[P, T]) -> Callable[P, T]:
         """Return a function that Ctrl-C cannot stop half-way."""
 
@@ -105,6 +108,13 @@ class _Asyncio:
         self._loop = asyncio.get_running_loop()
         self.make_waker: Callable[[], Waker] = self._loop.create_future
         self.is_running = self._loop.is_running
+        self._running_loop = asyncio.get_running_loop
+
+    def is_elsewhere(self) -> bool:
+        try:
+            return self._running_loop() is not self._loop
+        except RuntimeError:
+            return _trio_token() is not None
 
     def enter_block(self) -> Block:
         return _AsyncioBlock()
@@ -198,10 +208,13 @@ class _Trio:
         return _TrioBlock(self._trio)
 
     def is_running(self) -> bool:
+        return _trio_token() is self._token
+
+    def is_elsewhere(self) -> bool:
         try:
-            return self._lowlevel.current_trio_token() is self._token
+            return self._lowlevel.current_trio_token() is not self._token
         except RuntimeError:
-            return False
+            return _is_on_asyncio()
 
     def protect(self, function: Callable[P, T]) -> Callable[P, T]:
         def protected(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -242,6 +255,20 @@ class _Trio:
     def call_from_thread(self, callback: Callable[[], None]) -> None:
         with suppress(self._trio.RunFinishedError):
             self._token.run_sync_soon(callback)
+
+
+def _trio_token() -> object:
+    if trio := sys.modules.get("trio"):
+        with suppress(RuntimeError):
+            return trio.lowlevel.current_trio_token()
+    return None
+
+
+def _is_on_asyncio() -> bool:
+    if asyncio := sys.modules.get("asyncio"):
+        with suppress(RuntimeError):
+            return bool(asyncio.get_running_loop())
+    return False
 
 
 def current_loop() -> Loop:

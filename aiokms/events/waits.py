@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from anyio.lowlevel import checkpoint
 
+from ..errors import ClosedError
 from .loop import Loop, Waker
 
 T = TypeVar("T")
@@ -38,16 +39,26 @@ class Waits:
         self.sleepers: dict[Waker, None] = {}
         self.on_end: list[Callable[[Exception], None]] = []
         self._on_sleep = on_sleep
-        self._make_waker = loop.make_waker
+        self._loop = loop
 
     def check(self) -> None:
         """Raise if the device is closed or lost."""
         if self.error is not None:
             raise copy_error(self.error)
+        self.check_loop()
+
+    def check_loop(self) -> None:
+        if self._loop.is_elsewhere():
+            raise ClosedError(
+                "this device was opened on another event loop, and works only there. Open it "
+                "inside the `asyncio.run` that uses it, or in your web framework's start-up hook; "
+                "from another thread, use `asyncio.run_coroutine_threadsafe`"
+            )
 
     def add_sleeper(self) -> Waker:
+        self.check_loop()
         self._on_sleep()
-        waker = self._make_waker()
+        waker = self._loop.make_waker()
         self.sleepers[waker] = None
         return waker
 

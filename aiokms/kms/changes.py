@@ -40,7 +40,7 @@ class UserChanges:
         self.made = False
         """Whether there has been one, so that closing has to restore the display."""
         self.asleep: set[Handle] = set()
-        """The connectors that the user put to sleep. A presenter's modeset wakes its own."""
+        """The connectors that the user put to sleep. A new presenter wakes its own."""
         self.cursors: set[int] = set()
         """The ids of the CRTCs that show a legacy cursor."""
         self.gamma_tables: dict[Handle, NDArray[np.uint16]] = {}
@@ -60,6 +60,9 @@ class UserChanges:
         if name == "VRR_ENABLED":
             self._notices.publish(Change.USER_MODESET)
 
+    def note_asleep(self, connector: Handle) -> None:
+        self.asleep.add(connector)
+
     def note_awake(self, connector: Handle) -> None:
         self.asleep.discard(connector)
 
@@ -71,6 +74,7 @@ class UserChanges:
         `ids` are the CRTCs on which this change must take its turn. Submit it with no further
         wait, or it loses its place. Without `reads`, `plan` makes no ioctl.
         """
+        self._file.dispatcher.waits.check_loop()
         # Ids are unique across all kinds of object.
         named = {id for each in objects for id in (each.id, each.only_crtc_id) if id}
         ahead = [left for left, others in self._line.items() if not named.isdisjoint(others)]

@@ -121,6 +121,14 @@ class Snapshot:
                 for crtc in self.crtcs:
                     with suppress(IoctlError):
                         switch_off(crtc)
+                with suppress(IoctlError):
+                    self._restore_options(foreign)
+
+    def _restore_options(self, foreign: Set[KmsObject]) -> None:
+        for prop, raw in self._changes(foreign).items():
+            if is_option(prop):
+                with suppress(IoctlError):
+                    send_property(prop, raw)
 
     def _is_free(self, obj: KmsObject, foreign: Set[KmsObject]) -> bool:
         """Whether it has not gone to another presenter or a lease meanwhile."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from ..kms.atomic import Settings
+from ..kms.atomic import Settings, settings_of
 from ..kms.file import DrmFile
 from ..kms.objects import Crtc
 from ..kms.properties import Property, encode_value
@@ -14,6 +14,7 @@ from ..kms.values import Raw
 from ..pixels import Rect
 from ..session.parts import DeviceParts
 from .config import OutputConfig
+from .hdr import signalling
 from .scene import Scene
 
 # Left as another program had them, these would tint our frames.
@@ -83,6 +84,8 @@ def wanted_settings(parts: DeviceParts, config: OutputConfig, saved: Snapshot) -
                 settings[prop] = encode_value(prop, _NEUTRAL[name])
         for name, raw in parts.user_changes.options_of(owner).items():
             settings[owner.properties[name]] = raw
+    if config.hdr is not None:
+        settings |= settings_of(config.connector, signalling(config.connector, config.hdr))
     if vrr := config.crtc.properties.get("VRR_ENABLED"):
         settings[vrr] = int(config.vrr)
     return settings

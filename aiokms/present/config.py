@@ -5,17 +5,26 @@ from __future__ import annotations
 import errno
 from collections import Counter
 from collections.abc import Callable, Mapping, Set
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..errors import InvalidArgumentError, NoDisplayError, NotFoundError, UnsupportedError
+from ..errors import (
+    InvalidArgumentError,
+    NoDisplayError,
+    NotFoundError,
+    NotMasterError,
+    UnsupportedError,
+)
 from ..kms.atomic import REFUSALS
 from ..kms.display import Display
+from ..kms.hdr import HdrMetadata
 from ..kms.mode import Mode, find_mode
 from ..kms.objects import Connector, Crtc
 from ..kms.plane import Plane
 from ..kms.properties import KmsObject
 from ..pixels import Format
 from ..uapi.constants import MODE_TYPE_USERDEF
+from .hdr import deep_formats
 
 _FAVOURITE_FORMATS = ("XRGB8888", "XBGR8888", "ARGB8888", "ABGR8888", "RGB888", "BGR888", "RGB565")
 _TRIES_PER_MODE = 2
@@ -29,6 +38,7 @@ class OutputRequest(NamedTuple):
     format: Format | None = None
     rotation: int | None = None
     vrr: bool = False
+    hdr: HdrMetadata | None = None
     buffers: int = 2
     shadow: bool | None = None
 
@@ -40,6 +50,8 @@ class ConnectorInfo(NamedTuple):
     """How the panel is mounted."""
     non_desktop: bool
     vrr_capable: bool
+    hdr_obstacle: str | None
+    """What stands in the way of the HDR that was requested."""
 
 
 class CrtcInfo(NamedTuple):
@@ -68,6 +80,7 @@ class OutputConfig(NamedTuple):
     format: Format
     rotation: int
     vrr: bool
+    hdr: HdrMetadata | None
 
     @property
     def size(self) -> tuple[int, int]:
@@ -80,6 +93,16 @@ class OutputConfig(NamedTuple):
         return frozenset({self.connector, self.crtc, self.plane})
 
 
+@dataclass
+class Trial:
+    """A mode that the app wants to change to."""
+
+    mode: Mode
+    as_requested: Mode | str
+    has_ended: bool = False
+    error: Exception | None = None
+
+
 class ConfigChooser:
     """The first choice meets the request or raises. Later ones fall back to what a display has."""
 
@@ -88,6 +111,7 @@ class ConfigChooser:
         self.choice: OutputConfig | None = None
         self.can_step_down = False
         """Whether `choice` has failed, and a smaller mode would do."""
+        self._trial: Trial | None = None
         self._bystanders: set[Connector] = set()
         """Connectors that were already connected beside ours. Never move to these."""
         self._display: Display | None = None
@@ -101,6 +125,18 @@ class ConfigChooser:
 
     def may_want(self, connector: Connector) -> bool:
         return self.request.connector in (None, connector.name)
+
+    def begin_trial(self, mode: Mode, as_requested: Mode | str) -> Trial:
+        """The next choices have this mode, until it has been set or has failed."""
+        self._trial = Trial(mode, as_requested)
+        return self._trial
+
+    def _end_trial(self, error: Exception | None) -> Trial | None:
+        trial = self._trial
+        if trial is None or self.choice is None or self.choice.mode != trial.mode:
+            return None
+        trial.has_ended, trial.error, self._trial = True, error, None
+        return trial
 
     def forget_choice(self) -> None:
         self.choice, self.can_step_down = None, False
@@ -116,9 +152,13 @@ class ConfigChooser:
             self._display, self._failures = display, Counter()
         crtc, plane = _choose_crtc(topology, connector, taken, before)
         mode = _choose_mode(connector, display, request.mode, before)
-        if before is None or mode != before.mode:
+        if self._trial is not None:
+            mode = self._trial.mode
+        elif before is None or mode != before.mode:
             mode = self._step_down(mode, display, before.mode if before else None)
-        format = _choose_format(plane, topology.crtcs[crtc].primaries[plane], request.format)
+        formats = topology.crtcs[crtc].primaries[plane]
+        format = _choose_format(plane, formats, request)
+        hdr = _choose_hdr(request, info, format, is_first=before is None)
         rotation = info.rotation if request.rotation is None else request.rotation
         can_vary = info.vrr_capable and topology.crtcs[crtc].has_vrr
         if request.vrr and not can_vary and before is None:
@@ -126,7 +166,9 @@ class ConfigChooser:
             raise UnsupportedError(f"{lacking} has no variable refresh rate: leave out vrr=True")
         user_vrr = topology.crtcs[crtc].user_vrr
         vrr = can_vary and (request.vrr if user_vrr is None else user_vrr)
-        self.choice = OutputConfig(connector, display, mode, crtc, plane, format, rotation, vrr)
+        self.choice = OutputConfig(
+            connector, display, mode, crtc, plane, format, rotation, vrr, hdr
+        )
         return self.choice
 
     def is_affected(self, config: OutputConfig, displays: Mapping[Connector, Display]) -> bool:
@@ -136,13 +178,22 @@ class ConfigChooser:
         self._bystanders = {connector for connector, each in displays.items() if each.usable}
         return False
 
-    def note_failure(self, error: Exception) -> None:
-        """Learn that the mode of `choice` could not be set."""
+    def note_success(self) -> None:
+        """Learn that `choice` is on screen."""
+        if trial := self._end_trial(None):
+            self.request = self.request._replace(mode=trial.as_requested)
+            self._failures.clear()
+
+    def note_failure(self, error: Exception) -> bool:
+        """Learn that `choice` could not be set. Return whether it was only a trial."""
+        if not isinstance(error, NotMasterError) and self._end_trial(error):
+            return True
         if self.choice is not None and getattr(error, "errno", None) in (*REFUSALS, errno.ENOMEM):
             failed, modes = self.choice.mode, self.choice.display.modes
             self._failures[failed] += 1
             has_smaller = any(_area(mode) < _area(failed) for mode in modes)
             self.can_step_down = has_smaller and self.request.mode is None
+        return False
 
     def _step_down(self, mode: Mode, display: Display, proven: Mode | None) -> Mode:
         """A display may want more memory or bandwidth than the card has."""
@@ -255,8 +306,10 @@ def _choose_crtc(
     )
 
 
-def _choose_format(plane: Plane, formats: tuple[Format, ...], wanted: Format | None) -> Format:
-    drawable = [each for each in formats if each.is_rgb]
+def _choose_format(plane: Plane, formats: tuple[Format, ...], request: OutputRequest) -> Format:
+    drawable, wanted = [each for each in formats if each.is_rgb], request.format
+    if wanted is None and request.hdr is not None and (deep := deep_formats(formats)):
+        return deep[0]
     if wanted is None and drawable:
         return next((Format.parse(f) for f in _FAVOURITE_FORMATS if f in drawable), drawable[0])
     if wanted is None:
@@ -266,3 +319,15 @@ def _choose_format(plane: Plane, formats: tuple[Format, ...], wanted: Format | N
             f"frames cannot be {wanted} on this card; they can be {', '.join(drawable)}"
         )
     return wanted
+
+
+def _choose_hdr(
+    request: OutputRequest, info: ConnectorInfo, format: Format, is_first: bool
+) -> HdrMetadata | None:
+    obstacle = info.hdr_obstacle
+    if request.hdr is not None and obstacle is None and not deep_formats([format]):
+        whose = "the card's frames are at best" if request.format is None else "format= is"
+        obstacle = f"{whose} {format}, which has fewer than 10 bits a channel"
+    if obstacle is not None and is_first:
+        raise UnsupportedError(f"cannot show HDR: {obstacle}")
+    return None if obstacle else request.hdr

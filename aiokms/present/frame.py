@@ -14,6 +14,7 @@ from ..events.waits import copy_error
 from ..kms.checks import HasFileno, descriptor, integer
 from ..kms.framebuffer import Framebuffer, clip_rects
 from ..kms.resource import own
+from ..kms.sync import SyncPoint
 from ..pixels import Format, Image, Surface
 from .clock import Target
 from .output import Output
@@ -130,7 +131,7 @@ class Frame:
         time_ns: int | None = None,
         hold: int | None = None,
         framebuffer: Framebuffer | None = None,
-        fence: int | HasFileno | None = None,
+        fence: int | HasFileno | SyncPoint | None = None,
     ) -> FlipEvent:
         """Show the frame, and return once it is on screen. While paused, that waits.
 
@@ -143,7 +144,8 @@ class Frame:
             hold: For how many refreshes it stays before the next frame.
             framebuffer: To show in place of the frame's own pixels, such as a GPU's. `rotation`
                 does not turn it. Leave it alone until a later frame is on screen.
-            fence: A sync file for the display to wait for. Keep it open until the flip.
+            fence: What the display waits for: a sync file, a `SyncObject` or a point on one.
+                Keep it open until the flip.
 
         Raises:
             FlipTimeoutError: The flip never completed. The presenter resets the display.
@@ -174,7 +176,7 @@ class Frame:
         time_ns: int | None = None,
         hold: int | None = None,
         framebuffer: Framebuffer | None = None,
-        fence: int | HasFileno | None = None,
+        fence: int | HasFileno | SyncPoint | None = None,
     ) -> Awaitable[FlipEvent]:
         """`present` without the wait. If nobody awaits an error, the presenter raises it."""
         update = self._submit(damage, sequence, time_ns, hold, framebuffer, fence)
@@ -187,7 +189,7 @@ class Frame:
         time_ns: int | None,
         hold: int | None,
         framebuffer: Framebuffer | None,
-        fence: int | HasFileno | None,
+        fence: int | HasFileno | SyncPoint | None,
     ) -> Update:
         self._check_open()
         if sequence is not None and time_ns is not None:
@@ -204,9 +206,10 @@ class Frame:
             target,
             None if hold is None else integer(hold, "hold", 1),
             None if framebuffer is None else self._check_external(framebuffer),
-            None if fence is None else descriptor(fence, "fence"),
+            None if fence is None or isinstance(fence, SyncPoint) else descriptor(fence, "fence"),
         )
-        update = self._output.submit(PLAIN if options == PLAIN else options)
+        sync_point = fence if isinstance(fence, SyncPoint) else None
+        update = self._output.submit(PLAIN if options == PLAIN else options, sync_point)
         self._was_presented = True
         return update
 

@@ -41,9 +41,9 @@ class FrameIterator:
         # The steady path is no checkpoint. It is open only after a flip, which took a sleep.
         if not self._turns and (ticket := self._steady.start()):
             return Frame(self._output, ticket)
-        return Frame(self._output, (await self._start_in_turn()).ticket)
+        return Frame(self._output, (await self.start_in_turn()).ticket)
 
-    async def _start_in_turn(self) -> Update:
+    async def start_in_turn(self) -> Update:
         turn = object()
         if self._turns and self._turns[0] is _render_turn.get():
             self._turns.appendleft(turn)

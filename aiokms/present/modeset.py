@@ -6,13 +6,17 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from ..kms.atomic import Settings
+from ..errors import UnsupportedError
+from ..kms.atomic import Settings, settings_of
+from ..kms.hdr import HdrMetadata
 from ..kms.resource import is_open
+from ..kms.snapshot import differing
 from ..session.parts import DeviceParts
 from . import atomic, legacy
 from .backend import Backend, Modeset
 from .config import OutputConfig, OutputRequest
 from .demands import PlaneInfo
+from .hdr import signalling
 from .plane_probe import read_planes
 from .scene import Scene
 from .swapchain import Buffer, Picture, Swapchain, close_all, framebuffer_of
@@ -64,9 +68,12 @@ def set_mode(
             replugged = (config.connector, config.display) != (old.connector, old.display)
             if picture is before.picture and config.objects == old.objects:
                 scene = before.scene if before.scene and before.scene.is_open() else scene
-        modeset = Modeset(config, scene, settings, replugged or hung, keep_splash=before is None)
+        keep_splash = before is None and config.hdr is None
+        modeset = Modeset(config, scene, settings, replugged or hung, keep_splash)
         planes = read_planes(parts, config)
         backend, shown = (atomic if parts.file.atomic else legacy).set_mode(parts, modeset)
+        if before is None and config.hdr is not None:
+            _check_signalling(config, config.hdr)
         undo.pop_all()
     return After(backend, swapchain, picture, shown, planes)
 
@@ -75,3 +82,12 @@ def _wants_shadow(parts: DeviceParts, request: OutputRequest) -> bool:
     if request.shadow is None:
         return bool(parts.file.capability("DUMB_PREFER_SHADOW"))
     return request.shadow
+
+
+def _check_signalling(config: OutputConfig, metadata: HdrMetadata) -> None:
+    """A modeset leaves out the settings that the driver refuses, but HDR was asked for."""
+    if differing(settings_of(config.connector, signalling(config.connector, metadata))):
+        raise UnsupportedError(
+            f"cannot show HDR: the driver refuses it in {config.mode} on {config.connector}. "
+            "A smaller or slower mode leaves the link more room for 10 bits a channel"
+        )

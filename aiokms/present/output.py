@@ -1,16 +1,14 @@
 """The presenter's I/O: every timer, thread and commit of one display starts here.
 
 The decisions are made elsewhere. `Machine` says when to probe or set the mode, `ConfigChooser`
-which mode, and `FrameQueue` which update to send and when. `Scanout` builds the commits.
+which mode, and `FrameQueue` which update to send and when. `Scanout` builds the commits, and
+`Modesetter` has the steps that run in threads.
 """
 
 from __future__ import annotations
 
-import errno
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 
 from ..errors import (
     ClosedError,
@@ -19,35 +17,33 @@ from ..errors import (
     FlipTimeoutError,
     IoctlError,
     KmsError,
-    NoDisplayError,
     NotMasterError,
 )
 from ..events.commits import FlipEvents
-from ..events.failures import NOT_MASTER
 from ..events.tasks import Task, Thread, log
 from ..events.types import VblankEvent
 from ..events.waits import Signal, copy_error
 from ..kms.changes import Change
 from ..kms.framebuffer import Framebuffer
-from ..kms.objects import vblank_source
-from ..kms.snapshot import Snapshot, switch_off
+from ..kms.mode import Mode
+from ..kms.sync import SyncPoint
 from ..session.parts import DeviceParts
-from .backend import can_tear, wanted_settings
+from .backend import can_tear
 from .config import ConfigChooser, OutputConfig, OutputRequest
+from .gates import Gates
 from .layer import LayerStack, LayerState
-from .modeset import After, Before, set_mode
+from .modeset import After, Before
+from .modesetter import Modesetter
 from .pacing import Pacing, Tearing
 from .pauses import Pauses, log_change
 from .planes import Planner
-from .probe import looks_taken, read_topology, user_has_changed
+from .probe import looks_taken, user_has_changed
 from .queue import FrameQueue
 from .scanout import Scanout
-from .state import Blame, Command, Event, Machine, State, blame
+from .state import BUSY, Blame, Command, Event, Machine, State, blame
 from .steady import SteadyPath
 from .swapchain import Swapchain, close_all
 from .update import Options, Update
-
-T = TypeVar("T")
 
 _CHECK_NS = 1_000_000_000
 
@@ -75,8 +71,8 @@ class Output:
         self._progress = Signal(parts.dispatcher.waits)
         self._command: Task[None] | None = None
         self._command_error: Exception | None = None
-        self._saved: tuple[OutputConfig, Snapshot] | None = None
-        """The objects that we may have changed, and how they were before."""
+        self._modesetter = Modesetter(parts, self, self._chooser)
+        self._gates = Gates(self._advance)
         self._swapchains: list[Swapchain] = []
         self._disposals: set[Thread[None]] = set()
         self._awaited_vblank: int | None = None
@@ -99,8 +95,9 @@ class Output:
 
     def check(self) -> None:
         """Raise if the presenter or its device has ended."""
-        if error := self._dispatcher.waits.error or self.error:
-            raise copy_error(error)
+        self._dispatcher.waits.check()
+        if self.error is not None:
+            raise copy_error(self.error)
 
     # Beginning and end. Run each of the two uninterrupted, once, and not at the same time.
 
@@ -139,7 +136,7 @@ class Output:
             log.warning("a frame was not shown, and nobody waited for it: %s", update.error)
         self.layers.clear()
         try:
-            await self._restore()
+            await self._modesetter.restore()
         finally:
             parts.claims.release(self)
             self._handle(Event.RESTORED)
@@ -159,6 +156,7 @@ class Output:
         if (pending := self.queue.pending) and pending.commit:
             self.parts.commits.abandon(pending.commit)
         self.queue.abort(self.error)
+        self.notify()
 
     # Waiting
 
@@ -174,6 +172,7 @@ class Output:
             self._dispatcher.timers.stop(wake)
 
     def notify(self) -> None:
+        self._gates.sweep()
         self._progress.notify()
 
     async def wait_for_refresh(self, sequence: int | None) -> VblankEvent | None:
@@ -183,6 +182,27 @@ class Output:
         except (CrtcOffError, FlipTimeoutError):
             self._notice()
             return None
+
+    # Requests
+
+    async def set_mode(self, mode: Mode, as_requested: Mode | str) -> None:
+        """Try a mode, and keep it if it works. While paused, this waits."""
+        trial = self._chooser.begin_trial(mode, as_requested)
+        self._notice()
+        while not trial.has_ended or self._machine.state in BUSY:
+            await self.progress()
+            self.check()
+        if trial.error is not None:
+            raise trial.error
+
+    async def set_asleep(self, asleep: bool) -> None:
+        changes, connector = self.parts.user_changes, self.scanout.config.connector
+        if asleep != (connector in changes.asleep):
+            (changes.note_asleep if asleep else changes.note_awake)(connector)
+            self._notice()
+        while self._machine.state in BUSY | {State.DRAINING}:
+            await self.progress()
+        self.check()
 
     # Frames
 
@@ -198,15 +218,17 @@ class Output:
         if vblanks.last_sequence != clock.sequence or now_ns - clock.time_ns >= clock.period_ns:
             clock.observe(vblanks.last())
 
-    def _submit(self, options: Options) -> Update:
+    def _submit(self, options: Options, sync_point: SyncPoint | None = None) -> Update:
         """Take the frame that is being drawn. If this raises, the frame is still open."""
         queue, layers = self.queue, self._take_layers()
         update = queue.drawing
         assert update is not None
+        if sync_point is not None:
+            self._gates.add(update, sync_point)
         buffer = update.ticket[0]
         if options.framebuffer is not None:
             buffer.chain.skip()
-        elif damage := buffer.chain.finish(buffer, options.damage):
+        elif damage := buffer.chain.finish(buffer, options.damage, options.paint):
             options = options._replace(damage=damage)
         queue.submit(update, options, layers, self._now_ns())
         if queue.pending is not None:
@@ -233,6 +255,8 @@ class Output:
         queue = self.queue
         while self.is_active and queue.pending is None and (queue.queued or queue.layer_update):
             self._stop_waiting()
+            if queue.queued and not self._pass_gate(queue.queued[0]):
+                return
             now_ns = self._now_ns()
             try:
                 if queue.needs_clock():
@@ -255,6 +279,17 @@ class Output:
                 self._awaited_vblank = step.sequence
                 self.scanout.vblanks.call_at(step.sequence, self._on_vblank)
             return
+
+    def _pass_gate(self, update: Update) -> bool:
+        """Give a frame the fence of its sync object. Return whether the frame can be sent."""
+        result = self._gates.result(update)
+        if isinstance(result, Exception):
+            self.queue.fail(result)
+            self._advance()
+            self.notify()
+        elif result is not None:
+            self.queue.attach_fence(update, result.fileno())
+        return not (self._gates.is_waiting(update) or update.is_settled)
 
     def _on_vblank(self, vblank: VblankEvent | KmsError) -> None:
         self._awaited_vblank = None
@@ -288,9 +323,9 @@ class Output:
         if self._machine.state is State.DRAINING:
             self._handle(Event.DRAINED)
         self._advance()
-        if self._progress.wakers:
-            self.notify()
-        elif self.is_active and self.layers.is_unchanged_since(update.layers) and queue.is_steady():
+        is_quiet = self.is_active and not self._progress.wakers
+        self.notify()
+        if is_quiet and self.layers.is_unchanged_since(update.layers) and queue.is_steady():
             self.steady.open(self.scanout)
 
     def _failed(self, error: Exception) -> None:
@@ -385,6 +420,7 @@ class Output:
             if not self.parts.master.suspended:
                 self._dispatcher.timers.start_in(self._machine.retry_ns, self._notice)
         elif command is Command.RESUME:
+            self._chooser.note_success()
             if self.queue.refusal is not None:  # The display is fine, so the frame is at fault.
                 self.queue.fail(self.queue.refusal)
             self._advance()
@@ -413,88 +449,51 @@ class Output:
         self._handle(event)
 
     async def _probe(self) -> Event:
-        parts, before, chooser = self.parts, self.config, self._chooser
-        chooser.forget_choice()
-        self._dispatcher.check_for_loss()
-        self.check()
-        if not parts.file.list_objects().crtc_ids:
-            raise DeviceLostError(errno.ENODEV, f"the lease of {parts.file.path} was revoked")
-        self._claim_master()
-        displays = await parts.hotplug.scan(lambda each: before is None and chooser.may_want(each))
-        topology = await self._dispatcher.in_thread(partial(read_topology, parts, displays))
-        is_intact = not self._machine.needs_modeset and await self._is_intact()
-        self._claim_master()
-        if before and before.connector in parts.user_changes.asleep & displays.keys():
-            return Event.ASLEEP
-        try:
-            config = chooser.choose(topology, parts.claims.held_by_others(self), before)
-        except NoDisplayError:
-            if before is None:
-                raise
-            return Event.UNPLUGGED
-        parts.claims.reserve(self, config.objects)
-        is_fine = is_intact and config == before and not self.queue.suspects_display()
-        return Event.UNCHANGED if is_fine else Event.CHANGED
-
-    def _claim_master(self) -> None:
-        if not self.parts.master.claim():
-            raise NotMasterError(errno.EACCES, NOT_MASTER)
-
-    async def _is_intact(self) -> bool:
-        scanout, scenes = self.scanout, self.queue.scenes_in_use()
-        return await self._dispatcher.in_thread(
-            lambda: (
-                scanout.backend.is_intact() and not looks_taken(self.parts, scanout.config, scenes)
-            )
+        before, queue = self.config, self.queue
+        if before is None or self._machine.needs_modeset or queue.suspects_display():
+            return await self._modesetter.probe(before, lambda: False)
+        backend, scenes = self.scanout.backend, queue.scenes_in_use()
+        return await self._modesetter.probe(
+            before, lambda: backend.is_intact() and not looks_taken(self.parts, before, scenes)
         )
 
     async def _switch_off(self) -> Event:
-        """Free the CRTC of a display that is gone. Darken one that another master has woken."""
-        if self._saved is not None:
-            config, is_asleep = self._saved[0], self._machine.reason == "asleep"
-            crtc = config.crtc
-            if await self._dispatcher.in_thread(lambda: crtc.active if is_asleep else crtc.mode):
-                await self._in_turn(config, partial(switch_off, crtc))
-                await self.parts.hotplug.scan()  # A dock's connector goes only now, unannounced.
+        await self._modesetter.switch_off(is_asleep=self._machine.reason == "asleep")
         return Event.DONE
 
     async def _modeset(self) -> Event:
         """Set the chosen mode, with the picture and the layers that were last on screen."""
-        parts, queue, chooser = self.parts, self.queue, self._chooser
-        config, before, hung = chooser.choice, None, queue.timeout()
+        config, before, hung = self._chooser.choice, None, self.queue.timeout()
         assert config is not None
         if self.config is not None:
-            current = queue.current
+            current = self.queue.current
             before = Before(self.config, self.scanout.swapchain, current.picture, current.scene)
         if hung and self._machine.reason is None:
             log.warning("resetting %s: %s", config.connector, hung)
-        settings = wanted_settings(parts, config, await self._save(config))
-        work = partial(set_mode, parts, chooser.request, config, settings, before, bool(hung))
         try:
-            after = await self._in_turn(config, work)
+            after = await self._modesetter.set_mode(config, before, bool(hung))
         except Exception as error:
-            chooser.note_failure(error)
+            if self._chooser.note_failure(error):
+                return Event.REFUSED
             raise
         self._adopt(config._replace(display=config.display._replace(link_is_bad=False)), after)
         await self._put_layers_back()
         self._collect_garbage()
         await self._disposals_done()
-        if config.display.link_is_bad:
-            # A modeset makes a link good with no uevent. If it fails at once, try again slowly.
-            display = (await parts.hotplug.scan()).get(config.connector)
-            if display is not None and display.link_is_bad:
-                raise IoctlError(errno.EIO, "the display's link keeps failing: check the cable")
+        await self._modesetter.check_link(config)
         return Event.DONE
 
     def _adopt(self, config: OutputConfig, after: After) -> None:
         before, self.config = self.config, config
+        self._chooser.note_success()
         if before is not None:
-            log_change(before, config, self._chooser.request.mode is not None)
+            log_change(before, config, self._chooser.request)
+        if before is None or before.connector is not config.connector:
+            self.parts.user_changes.note_awake(config.connector)
         if after.swapchain not in self._swapchains:
             self._swapchains.append(after.swapchain)
         self.scanout = Scanout(config, after.backend, after.swapchain, self._completed)
         self.planner.configure(config, after.planes, after.backend)
-        self.parts.user_changes.note_awake(config.connector)
         self.queue.note_modeset(config, after.picture, after.scene, self._now_ns())
         with suppress(KmsError):
             self.queue.clock.observe(self.scanout.vblanks.last())
@@ -510,36 +509,12 @@ class Output:
                 work = partial(scanout.backend.set_planes, scene, current.scene)
                 try:
                     if scene != current.scene:
-                        await self._in_turn(scanout.config, work, modeset=False)
+                        await self._modesetter.in_turn(scanout.config, work, modeset=False)
                     self.queue.note_scene(scene)
                     return
                 except IoctlError as error:
                     if not self.planner.note_refusal(error, current.scene):
                         raise
-
-    async def _save(self, config: OutputConfig) -> Snapshot:
-        parts = self.parts
-        if self._saved is None or self._saved[0].objects != config.objects:
-            await self._restore()
-            parts.claims.release(self, parts.claims.held_by(self) - config.objects)
-            take = partial(Snapshot, parts.objects, [config.crtc])
-            self._saved = config, await self._in_turn(config, take, modeset=False)
-        return self._saved[1]
-
-    async def _restore(self) -> None:
-        saved, self._saved = self._saved, None
-        if saved is not None:
-            config, snapshot = saved
-            foreign = self.parts.claims.held_by_others(self)
-            with suppress(DeviceLostError, ClosedError):
-                await self._in_turn(config, partial(snapshot.restore, foreign))
-
-    async def _in_turn(
-        self, config: OutputConfig, work: Callable[[], T], modeset: bool = True
-    ) -> T:
-        """Run ioctls in a thread, once the CRTC's earlier commits are done."""
-        crtcs = [vblank_source(config.crtc)]
-        return await self.parts.commits.run_blocking(crtcs, work, modeset=modeset)
 
 
 def _close_or_log(framebuffers: list[Framebuffer]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..events.subscription import Broadcast
 from ..events.tasks import log
-from .config import OutputConfig
+from .config import OutputConfig, OutputRequest
 from .state import Reason
 
 
@@ -38,9 +38,11 @@ class Pauses(Broadcast[PauseEvent]):
         self.publish(PauseEvent(reason is not None, reason))
 
 
-def log_change(before: OutputConfig, after: OutputConfig, mode_was_requested: bool) -> None:
+def log_change(before: OutputConfig, after: OutputConfig, request: OutputRequest) -> None:
     if after.connector is not before.connector:
         log.info("presenter on %s moved to %s", before.connector, after.connector)
     if after.mode != before.mode:
-        report = log.warning if mode_was_requested else log.info
+        report = log.warning if request.mode and after.display != before.display else log.info
         report("mode of %s changed from %s to %s", after.connector, before.mode, after.mode)
+    if before.hdr is not None and after.hdr is None:
+        log.warning("the display on %s takes no HDR: frames go out unmarked", after.connector)

@@ -8,10 +8,12 @@ import itertools
 import math
 import numbers
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator
+from functools import partial
 from typing import Any, Literal
 
 import anyio
 import numpy as np
+from anyio.lowlevel import checkpoint
 from numpy.typing import NDArray
 
 from ..errors import ClosedError, InvalidArgumentError, not_found
@@ -23,10 +25,11 @@ from ..input.events import InputEvent
 from ..input.hub import InputHub
 from ..input.tracker import View
 from ..kms.checks import instance, integer
-from ..kms.mode import Mode
+from ..kms.hdr import HdrMetadata
+from ..kms.mode import Mode, find_mode
 from ..kms.objects import Connector, Crtc
 from ..kms.resource import own
-from ..pixels import Format
+from ..pixels import Fit, Format, Image
 from ..pixels.rect import quarter_turns
 from ..session.device import Device, parts_of
 from .config import OutputConfig, OutputRequest
@@ -38,6 +41,8 @@ from .pacing import Pacing
 from .pauses import PauseEvent
 from .screenshot import screenshot
 from .stats import Stats
+from .still import Still
+from .update import Options
 
 _PACINGS = ("vsync", "low-latency", "immediate")
 _FINISH_SLACK_NS = 2_000_000_000
@@ -63,12 +68,14 @@ class Presenter:
         shadow: Draw into ordinary memory, which is fast to read, and copy on presenting. By
             default, where the driver prefers that.
         vrr: Use variable refresh: the display refreshes when a frame comes, up to the mode's rate.
+        hdr: Signal HDR with this metadata, in BT.2020 and a 10-bit format. Pixels go out as they
+            are, so draw them in that transfer function.
 
     Raises:
         NotMasterError: On entering, if another program controls the display.
         NoDisplayError: On entering, if no display is plugged in.
         NotFoundError: For an unknown connector, mode or format. It lists those that exist.
-        UnsupportedError: On entering, for `vrr` if the card or the display lacks it.
+        UnsupportedError: On entering, for `vrr` or `hdr` if the card or the display lacks it.
     """
 
     def __init__(
@@ -85,6 +92,7 @@ class Presenter:
         rotation: int | None = None,
         shadow: bool | None = None,
         vrr: bool = False,
+        hdr: HdrMetadata | None = None,
     ) -> None:
         self._parts = parts_of(device)
         buffers, every = integer(buffers, "buffers", 2, 8), integer(every, "every", 1)
@@ -102,6 +110,7 @@ class Presenter:
             None if format is None else Format.parse(format),
             None if rotation is None else 90 * quarter_turns(rotation),
             instance(vrr, bool, "vrr"),
+            None if hdr is None else instance(hdr, HdrMetadata, "hdr"),
             buffers,
             shadow,
         )
@@ -111,12 +120,13 @@ class Presenter:
         self.stats = Stats(self._output.queue.log)
         self._input = InputHub(self._parts, self._view)
         self._entered = self._device_is_closing = False
-        self._starting_or_stopping = anyio.Lock()
+        self._starting_or_stopping, self._changing_mode = anyio.Lock(), anyio.Lock()
         self._close = Once(self._stop)
 
     async def __aenter__(self) -> Presenter:
         if self._entered:
             raise ClosedError("a Presenter can be entered only once: make a new one")
+        self._parts.dispatcher.waits.check_loop()
         self._entered = True
         await enter(self._start, self._close)
         return self
@@ -130,6 +140,8 @@ class Presenter:
 
     async def aclose(self) -> None:
         """Show the frames that were submitted, and then put the display back as it was found."""
+        if self._output.error is None:
+            self._parts.dispatcher.waits.check_loop()
         self._entered = True
         try:
             if self._output.config is not None and self._output.error is None:
@@ -298,6 +310,59 @@ class Presenter:
             raise error
         if inspect.isawaitable(result):
             await result
+
+    async def show(
+        self, image: Image, *, fit: Fit = "contain", hold: int | None = None
+    ) -> FlipEvent:
+        """Show one still picture, centred on black, and return once it is on screen.
+
+        The image is copied, and is fitted again whenever the display or its mode changes.
+
+        Args:
+            image: Anything that `Frame.blit` takes.
+            fit: "contain" shows all of it, as large as fits. "cover" fills the screen and crops.
+                "stretch" fills the screen and distorts. "none" does not scale.
+            hold: For how many refreshes it stays before the next frame.
+        """
+        self._check_open()
+        hold, still = None if hold is None else integer(hold, "hold", 1), Still(image, fit)
+        output, update = self._output, await self._frames.start_in_turn()
+        with self._frames.rendering():
+            surface = update.ticket[0].canvas.open_for_drawing()
+            await self._parts.dispatcher.in_thread(partial(still, surface))
+        if output.queue.drawing is not update:
+            raise ClosedError("the presenter is closed")
+        return await flip_of(output, output.submit(Options(hold=hold, paint=still)))
+
+    async def set_mode(self, mode: Mode | str) -> None:
+        """Change the mode. The picture and the layers carry over, and a replug keeps the choice.
+
+        It wakes a display that sleeps, and waits while the presenter is paused for another reason.
+
+        Raises:
+            NotFoundError: The display lists no such mode. `Mode.cvt` makes one that is not listed.
+            IoctlError: The driver refuses it, or lacks the memory. Nothing has changed then.
+        """
+        self._check_open()
+        if not isinstance(mode, Mode):
+            wanted = find_mode(self._config.display.modes, str(mode), self.connector.name)
+        else:
+            wanted = mode
+        async with self._changing_mode:
+            await self.wake()
+            await self._output.set_mode(wanted, mode)
+
+    async def sleep(self) -> None:
+        """Turn the screen off. The presenter is then paused, and frames wait until `wake`."""
+        self._check_open()
+        await checkpoint()
+        await self._output.set_asleep(True)
+
+    async def wake(self) -> None:
+        """Turn the screen on again, with the picture and the layers that it had."""
+        self._check_open()
+        await checkpoint()
+        await self._output.set_asleep(False)
 
     def add_layer(self, kind: Literal["overlay", "cursor"] = "overlay") -> Layer:
         """Add a picture above the frames. There can be any number, on any card.

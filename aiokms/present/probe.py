@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ..kms.display import Display
 from ..kms.framebuffer import Framebuffer
+from ..kms.hdr import HdrMetadata
 from ..kms.objects import Connector, Crtc
 from ..kms.plane import Plane
 from ..kms.properties import value_of
@@ -17,6 +18,7 @@ from ..kms.queries import read_crtc
 from ..session.hotplug import unless_gone
 from ..session.parts import DeviceParts
 from .config import ConnectorInfo, CrtcInfo, OutputConfig, Topology
+from .hdr import find_obstacle
 from .scene import Scene
 
 _PANEL_ROTATIONS = {"Upside Down": 180, "Left Side Up": 90, "Right Side Up": 270}
@@ -24,18 +26,22 @@ _PANEL_ROTATIONS = {"Upside Down": 180, "Left Side Up": 90, "Right Side Up": 270
 _timings = attrgetter("clock", "hdisplay", "hsync_start", "htotal", "vdisplay", "vtotal")
 
 
-def read_topology(parts: DeviceParts, displays: Mapping[Connector, Display]) -> Topology:
+def read_topology(
+    parts: DeviceParts, displays: Mapping[Connector, Display], hdr: HdrMetadata | None
+) -> Topology:
     connectors = {}
     for connector, display in displays.items():
         if display.usable:
             with unless_gone():
-                connectors[connector] = _read_connector(parts, connector)
+                connectors[connector] = _read_connector(parts, connector, hdr)
     primaries = [plane for plane in parts.objects.planes if plane.type == "primary"]
     crtcs = {crtc: _read_crtc(parts, crtc, primaries) for crtc in parts.objects.crtcs}
     return Topology(displays, connectors, crtcs)
 
 
-def _read_connector(parts: DeviceParts, connector: Connector) -> ConnectorInfo:
+def _read_connector(
+    parts: DeviceParts, connector: Connector, hdr: HdrMetadata | None
+) -> ConnectorInfo:
     # As for the console, `rotate=` on the kernel's command line adds to the panel's own turn.
     rotation = _PANEL_ROTATIONS.get(value_of(connector, "panel orientation"), 0)
     if parts.file.path.startswith("/dev/"):
@@ -47,6 +53,7 @@ def _read_connector(parts: DeviceParts, connector: Connector) -> ConnectorInfo:
         rotation % 360,
         bool(value_of(connector, "non-desktop")),
         bool(value_of(connector, "vrr_capable")),
+        None if hdr is None else find_obstacle(connector, hdr),
     )
 
 

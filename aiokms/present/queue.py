@@ -179,6 +179,9 @@ class FrameQueue:
         self.queued.appendleft(update)
         return update
 
+    def attach_fence(self, update: Update, fence: int) -> None:
+        update.options = update.options._replace(fence=fence)
+
     def expected_sequence(self) -> int:
         """The refresh that the first of `queued` is meant for."""
         return self.schedule.expected_sequence(self._expected_ns(self.queued[0]))

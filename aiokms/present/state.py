@@ -46,6 +46,8 @@ class Event(Enum):
     NOT_MASTER = auto()
     DONE = auto()
     FAILED = auto()
+    REFUSED = auto()
+    """A mode that the app wanted to try cannot be set. The one before it stays."""
     DEVICE_LOST = auto()
     CLOSE = auto()
     RESTORED = auto()
@@ -75,6 +77,7 @@ TRANSITIONS: dict[tuple[State, Event], tuple[State, Command | None]] = {
     (S.PROBING, E.UNPLUGGED): (S.SWITCHING_OFF, C.SWITCH_OFF),
     (S.PROBING, E.ASLEEP): (S.SWITCHING_OFF, C.SWITCH_OFF),
     (S.MODESET, E.DONE): (S.ACTIVE, C.RESUME),
+    (S.MODESET, E.REFUSED): (S.PROBING, C.PROBE),
     (S.SWITCHING_OFF, E.DONE): (S.PAUSED, None),
     (S.PAUSED, E.NOTICE): (S.PROBING, C.PROBE),
     (S.CLOSING, E.RESTORED): (S.CLOSED, None),
@@ -126,6 +129,8 @@ class Machine:
             self._reprobe = True
         elif event in _REASONS:
             self._pause(_REASONS[event])
+        elif event is Event.REFUSED:
+            self.needs_modeset |= self.reason is not None
         elif command is Command.MODESET:
             # Clear it first, so that losing master during this modeset forces another.
             self.needs_modeset = False

@@ -39,6 +39,7 @@ class SteadyPath:
         self._queue, self._commits = queue, parts.commits
         self._now_ns, self._make_waker = dispatcher.now_ns, dispatcher.loop.make_waker
         self._listeners, self._log = dispatcher.events.listeners, queue.log.unfolded.append
+        self._is_elsewhere = dispatcher.loop.is_elsewhere
         self._token = self._crtc_id = self._period_ns = 0
         self._pending: Shown | None = None
 
@@ -58,7 +59,7 @@ class SteadyPath:
 
     def start(self) -> Ticket | None:
         """Start a frame for the refresh after the last flip, if that can be done."""
-        if self.drawing or self._pending or not self._token:
+        if self.drawing or self._pending or not self._token or self._is_elsewhere():
             return None
         (buffer, index, start_ns, _, _), submit_ns, flip, _ = self._shown
         now_ns, time_ns = self._now_ns(), flip.timestamp_ns + self._period_ns

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -14,6 +14,8 @@ from ..pixels import Rect, Surface, rotate_rect
 from .config import OutputConfig
 
 _MOST_STALE_RECTS = 64
+
+Painter = Callable[[Surface], None]
 
 
 class Canvas:
@@ -42,6 +44,8 @@ class Buffer:
         self.canvas = shadow or Canvas(surface_of(framebuffer))
         self.stale: list[Rect] | None = None
         """Where it differs from the shadow. `None`: anywhere."""
+        self.paint: Painter | None = None
+        """What drew its picture, if that can draw it again at another size."""
 
 
 Picture = Buffer | Framebuffer
@@ -102,9 +106,11 @@ class Swapchain:
             buffer = buffer.successor
         return None
 
-    def finish(self, buffer: Buffer, damage: Sequence[Rect] | None) -> Sequence[Rect] | None:
+    def finish(
+        self, buffer: Buffer, damage: Sequence[Rect] | None, paint: Painter | None = None
+    ) -> Sequence[Rect] | None:
         """Make a buffer hold the frame that was drawn. Return the damage as the display sees it."""
-        buffer.canvas.serial = self.serial
+        buffer.canvas.serial, buffer.paint = self.serial, paint
         self.serial += 1
         if self._shadow is None:
             return damage
@@ -130,12 +136,15 @@ class Swapchain:
         return np.rot90(surface_of(buffer.framebuffer).to_rgb(), -self._config.rotation // 90)
 
     def adopt(self, buffer: Buffer, old: Buffer) -> None:
-        """Fill a free buffer with as much as fits of a picture from an earlier swapchain."""
+        """Fill a free buffer from an earlier swapchain: drawn again, or as much as fits."""
         surface = surface_of(buffer.framebuffer)
         upright = Surface.allocate(self._config.format, *self._config.size)
-        upright.blit(old.chain.upright(old))
+        if old.paint is None:
+            upright.blit(old.chain.upright(old))
+        else:
+            old.paint(upright)
         surface.copy_from(upright, rotation=self._config.rotation)
-        buffer.stale = None
+        buffer.stale, buffer.paint = None, old.paint
         if self._shadow is None:
             buffer.canvas.serial = 0
 
@@ -144,4 +153,5 @@ class Swapchain:
         buffers, self._buffers = self._buffers, []
         for buffer in buffers:
             vars(buffer.canvas).pop("surface", None)  # Its views would keep the mapping.
+            buffer.paint = None
         return [buffer.framebuffer for buffer in buffers]

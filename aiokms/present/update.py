@@ -13,7 +13,7 @@ from ..pixels import Rect
 from .clock import Target
 from .layer import LayerState
 from .scene import Scene
-from .swapchain import Buffer, Picture
+from .swapchain import Buffer, Painter, Picture
 
 
 class Options(NamedTuple):
@@ -24,6 +24,8 @@ class Options(NamedTuple):
     hold: int | None = None
     framebuffer: Framebuffer | None = None
     fence: int | None = None
+    paint: Painter | None = None
+    """Draws the frame again, for another display."""
 
 
 PLAIN = Options()
@@ -80,6 +82,10 @@ class Update:
         self.time_ns = time_ns
         """With `sequence` and `epoch`: the refresh that was predicted for it."""
         self.epoch = epoch
+
+    @property
+    def is_settled(self) -> bool:
+        return self.flip is not None or self.error is not None
 
     def add_waker(self, waker: Waker) -> None:
         self.wakers += (waker,)

@@ -70,6 +70,8 @@ class Device:
 
     async def aclose(self) -> None:
         """Close a device that came from `await open_device()`, and restore the display."""
+        if self._file.dispatcher.waits.error is None:
+            self._file.dispatcher.waits.check_loop()
         await self._file.aclose()
 
     def fileno(self) -> int:

@@ -7,7 +7,7 @@ import pytest
 
 import aiokms
 from aiokms import Presenter, VirtualDisplay
-from aiokms.present import output
+from aiokms.present import modesetter
 from tests.support.cables import PATIENCE, assert_lit, pausing, until
 from tests.support.pictures import BLUE, GREEN, RED, plain, show
 from tests.support.refresh import SMALL, gather
@@ -170,7 +170,7 @@ async def test_a_bad_link_is_mended_each_time(kms_device, kms_card, variant):
 @pytest.mark.kms_virtual(TINY)
 async def test_a_link_that_fails_at_once_is_a_fault(kms_device, kms_card, monkeypatch, logged):
     async with Presenter(kms_device) as presenter:
-        breaks, set_mode = [kms_card.break_link] * 3, output.set_mode
+        breaks, set_mode = [kms_card.break_link] * 3, modesetter.set_mode
 
         def set_mode_and_fail(*arguments):
             result = set_mode(*arguments)
@@ -178,7 +178,7 @@ async def test_a_link_that_fails_at_once_is_a_fault(kms_device, kms_card, monkey
                 breaks.pop()()
             return result
 
-        monkeypatch.setattr(output, "set_mode", set_mode_and_fail)
+        monkeypatch.setattr(modesetter, "set_mode", set_mode_and_fail)
         async with pausing(presenter, "fault", None):
             kms_card.break_link()
         assert not breaks

@@ -71,11 +71,11 @@ def test_snippets_raise_nothing(page, blocks):
 def test_programs_present_frames(page, blocks, monkeypatch):
     finish, submitted = Swapchain.finish, []
 
-    def submit_until_the_window_closes(swapchain, buffer, damage):
+    def submit_until_the_window_closes(swapchain, buffer, *rest):
         if len(submitted) >= FRAMES_OF_AN_ENDLESS_PROGRAM:
             raise aiokms.errors.SwitchedOffError
         submitted.append(buffer)
-        return finish(swapchain, buffer, damage)
+        return finish(swapchain, buffer, *rest)
 
     monkeypatch.setattr(Swapchain, "finish", submit_until_the_window_closes)
     for block in blocks:

@@ -22,3 +22,10 @@ async def device(request, kms_device, kms_where):
 async def presenter(device):
     async with aiokms.Presenter(device, mode=SMALL) as made:
         yield made
+
+
+@pytest.fixture
+async def tiny_presenter(kms_device):
+    """For a test whose `kms_virtual` has one small mode."""
+    async with aiokms.Presenter(kms_device) as made:
+        yield made

@@ -57,18 +57,18 @@ async def test_a_busy_mouse_costs_an_animation_no_frame(kms_device, options):
 
 
 @pytest.mark.kms_virtual("64x48@60")
-async def test_a_frame_that_is_held_open_does_not_stop_the_layers(presenter_at_64, kms_card):
-    layer = presenter_at_64.add_layer()
-    frame = await anext(presenter_at_64)
+async def test_a_frame_that_is_held_open_does_not_stop_the_layers(tiny_presenter, kms_card):
+    layer = tiny_presenter.add_layer()
+    frame = await anext(tiny_presenter)
     frame.fill(BLUE)
     layer.show(plain(8, 8, RED))
-    await presenter_at_64.update()
+    await tiny_presenter.update()
     assert kms_card.screen()[0, 7:9].tolist() == [list(RED), [0, 0, 0]]
 
 
 @pytest.mark.kms_virtual("64x48@60")
-async def test_a_timed_frame_does_not_bring_older_layers_back(presenter_at_64, kms_card):
-    presenter, layer = presenter_at_64, presenter_at_64.add_layer()
+async def test_a_timed_frame_does_not_bring_older_layers_back(tiny_presenter, kms_card):
+    presenter, layer = tiny_presenter, tiny_presenter.add_layer()
     layer.show(plain(8, 8, RED))
     due = (await show(presenter)).sequence + 30
     later = (await anext(presenter)).submit(sequence=due)
@@ -76,9 +76,3 @@ async def test_a_timed_frame_does_not_bring_older_layers_back(presenter_at_64, k
     assert (await presenter.update()).sequence < due - 20
     assert (await later).sequence == due
     assert kms_card.screen()[0, 19:21].tolist() == [[0, 0, 0], list(RED)]
-
-
-@pytest.fixture
-async def presenter_at_64(kms_device):
-    async with aiokms.Presenter(kms_device) as made:
-        yield made
