@@ -5,12 +5,10 @@ from __future__ import annotations
 import argparse
 import asyncio
 import json
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from aiokms.errors import KmsError
-from aiokms.opener.cards import Where
 from aiokms.opener.discovery import DeviceInfo, find_device, list_devices
 from aiokms.opener.opening import open_device
 from aiokms.session.device import Device
@@ -76,7 +74,7 @@ async def _read_cards(args: argparse.Namespace, read: _Reader[T]) -> dict[str, A
         return await _read_machine(read)
     if dump := dump_in_spec(wanted):
         return await _read_file(*dump, read)
-    async with _looking_at(wanted) as device:
+    async with open_device(wanted, master=False) as device:
         return {device.path: read(device, None)}
 
 
@@ -89,7 +87,7 @@ async def _read_machine(read: _Reader[T]) -> dict[str, T | DeviceInfo]:
             found[info.path] = info
             continue
         try:
-            async with _looking_at(info.path) as device:
+            async with open_device(info.path, master=False) as device:
                 found[info.path] = read(device, None)
         except KmsError as error:
             errors.append(error)
@@ -105,14 +103,8 @@ async def _read_file(path: str, wanted: str | None, read: _Reader[T]) -> dict[st
     cards = dump.cards if wanted is None else dict([dump.pick(wanted)])
     found = {node: card.value for node, card in cards.items()}
     # Without any CRTC, the file is no dump, and rebuilding a card will say what is amiss.
-    for node in [node for node, card in cards.items() if card.get("crtcs").value] or cards:
-        async with _looking_at(VirtualCard.from_dump(dump, node, strict=False)) as device:
+    for node in [node for node, each in cards.items() if each.get("crtcs").value] or cards:
+        card = VirtualCard.from_dump(dump, node, strict=False)
+        async with open_device(card, master=False) as device:
             found[node] = read(device, found[node])
     return found
-
-
-@asynccontextmanager
-async def _looking_at(where: Where) -> AsyncIterator[Device]:
-    async with open_device(where) as device:
-        device.drop_master()  # The first to open a card is its master, and would keep others out.
-        yield device
