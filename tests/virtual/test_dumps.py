@@ -176,9 +176,21 @@ async def test_a_bare_card_as_drmdb_has_it(save, is_lost):
     text = re.sub(
         r'"vsync_start": (\d+)', '"vsync_total": ' + ("0" if is_lost else r"\1"), json.dumps(card)
     )
-    found = (await read_back(VirtualCard.from_dump(save(text))))["connectors"][0]["modes"][0]
+    text = re.sub(r'"flags": \d+, (?="type": \d+, "atomic")|"encoder_id": \d+, ', "", text)
+    text = re.sub(r'"fb": (null|\{[^[]*\[.*?\]\}), ', "", text)
+    text = re.sub(r'"(crtc|fb)_id"', r'"\1"', text)
+    assert '"flags": 20' not in text
+    whole = await read_back(VirtualCard.from_dump(save(text)))
+    assert whole["planes"] == card["planes"]
+    found = whole["connectors"][0]["modes"][0]
     mode = card["connectors"][0]["modes"][0]
     assert found == mode | {"vsync_start": mode["vdisplay" if is_lost else "vsync_start"]}
+
+
+@pytest.mark.skipif(not os.environ.get("AIOKMS_TEST_FILES"), reason="AIOKMS_TEST_FILES is not set")
+def test_a_sample_in_the_form_of_drmdb():
+    path = os.path.join(os.environ["AIOKMS_TEST_FILES"], "drmdb-form.json")
+    assert VirtualCard.from_dump(path).screen("DP-1").shape == (1080, 1920, 3)
 
 
 def test_the_json_of_several_runs_is_joined(save):

@@ -157,6 +157,40 @@ async def test_an_old_modetest(save):
     assert await show_frames(card) == 50
 
 
+async def test_the_tree_of_a_driver_without_atomic(save):
+    text = re.sub(r".*\(atomic\).*\n", "", TREE).replace("ATOMIC supp", "ATOMIC not supp")
+    card = await read_back(save(text))
+    assert not card["driver"]["client_caps"]["ATOMIC"]
+    assert pick(card["crtcs"], "id fb_id") == [(40, 0), (41, 60)]
+    assert await show_frames(VirtualCard.from_dump(save(text), time="auto")) == 50
+
+
+async def test_the_properties_of_a_colour_pipeline_are_not_the_plane_s(save):
+    pipeline = """\
+├───"COLOR_PIPELINE" (atomic): enum {Bypass, Color Pipeline 90} = Bypass
+│   └───Color Pipeline 90
+│       └───Color Operation 90
+│           └───Properties
+│               ├───"TYPE" (immutable): enum {1D Curve, 1D LUT} = 1D LUT
+│               └───"NEXT" (atomic, immutable): object colorop = 0
+└───"alpha": range [0, UINT16_MAX] = 65535
+"""
+    names = Dump(save(TREE + pipeline)).cards["/dev/dri/card1"].value["planes"][1]["properties"]
+    assert {"alpha", "TYPE", "NEXT"} & names.keys() == {"alpha"}
+    assert await show_frames(VirtualCard.from_dump(save(TREE + pipeline), time="auto")) == 50
+
+
+async def test_an_old_vendor_kernel_that_has_no_rotation_set(save, caplog):
+    """Rockchip's Linux 4.4 reports 0, which later kernels refuse."""
+    card = VirtualCard.from_dump(
+        save(TABLES.replace("20\n\t\tvalue: 1", "20\n\t\tvalue: 0")), time="auto"
+    )
+    console = card.screen()
+    assert await show_frames(card) == 50
+    assert np.array_equal(card.screen(), console)
+    assert len(caplog.messages) == 1
+
+
 async def test_modifiers_whose_hex_was_cut_out(save):
     expected = await read_back(save(TABLES))
     assert await read_back(save(re.sub(r"[0-9a-f]{32}", "...", TABLES))) == expected

@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any
 
 from ...errors import InvalidArgumentError
+from ...uapi import constants as c
 
 _DEEPEST = 32
 _CONTAINERS = {dict, list}
@@ -65,7 +66,7 @@ def _decoder_for(text: str) -> json.JSONDecoder:
     """The hooks make decoding several times slower, so each is there only if it is needed."""
     has_rounded = any(digits in text for digits in _ROUNDED)
     return json.JSONDecoder(
-        object_hook=_mend_mode if '"vsync_total"' in text else None,
+        object_hook=_from_drmdb if '"vsync_total"' in text or '"crtc":' in text else None,
         parse_int=(lambda digits: _ROUNDED.get(digits) or int(digits)) if has_rounded else None,
         parse_float=lambda digits: 2**64 - 1 if float(digits) == 2**64 else float(digits),
     )
@@ -92,10 +93,16 @@ def _decode(
     return value, end
 
 
-def _mend_mode(fields: dict[str, Any]) -> dict[str, Any]:
-    """drmdb calls `vsync_start` by the name `vsync_total`, and has mostly lost its value."""
-    if "vsync_total" in fields and "vsync_start" not in fields:
-        fields["vsync_start"] = fields["vsync_total"] or fields.get("vdisplay")
+def _from_drmdb(fields: dict[str, Any]) -> dict[str, Any]:
+    """drmdb names some keys differently, and has a property's flags only in parts."""
+    if "vsync_total" in fields:  # It is the start of the sync, but its value is mostly lost.
+        fields.setdefault("vsync_start", fields["vsync_total"] or fields.get("vdisplay"))
+    for key in "crtc", "fb":
+        if type(fields.get(key)) is int:
+            fields[f"{key}_id"] = fields.pop(key)
+    if "raw_value" in fields and type(fields.get("type")) is int:
+        flags = fields["type"] | c.MODE_PROP_ATOMIC * bool(fields.get("atomic"))
+        fields.setdefault("flags", flags | c.MODE_PROP_IMMUTABLE * bool(fields.get("immutable")))
     return fields
 
 

@@ -15,6 +15,7 @@ _BRANCHES = re.compile(r'^[^A-Za-z0-9"]+')
 _MODE = re.compile(r"(?:Mode: )?([1-9]\d{0,4})[^\d\s]{1,3}([1-9]\d{0,4})@(\d{1,5}[.,]\d+)(.*)")
 _DRIVER = re.compile(r"Driver: (\S+) \((.*)\) version (\d+)\.(\d+)\.(\d+)(?: \((.*)\))?")
 _OBJECT = re.compile(r"(Connector|Encoder|CRTC|Plane) (\d{1,3})")
+_OF_COLOUR = re.compile(r"BYPASS|NEXT|SIZE|DATA|MULTIPLIER|\w*TYPE|LUT\w+")
 _SUBPIXELS = ("unknown", "horizontal RGB", "horizontal BGR", "vertical RGB", "vertical BGR", "none")
 _MASKS = {"crtcs": "possible_crtcs", "clones": "possible_clones"}
 _NUMBERS = {"object id": "id", "fb id": "fb_id", "gamma size": "gamma_size"}
@@ -81,7 +82,7 @@ class _Reader:
             self._read_mode(match)
         elif line.startswith('"') and "properties" in self._thing:
             self._property = read_property(line) or ("", {})
-            if self._property[0]:
+            if self._property[0] and not self._is_of_a_colour_operation(self._property[0]):
                 self._thing["properties"].setdefault(*self._property)
         elif self._property:
             read_detail(*self._property, line)
@@ -92,6 +93,10 @@ class _Reader:
         else:
             key, _, value = line.partition(": ")
             self._read_field(key.lower(), value)
+
+    def _is_of_a_colour_operation(self, name: str) -> bool:
+        """These stand below a plane's COLOR_PIPELINE, and only indentation tells where they end."""
+        return "COLOR_PIPELINE" in self._thing["properties"] and bool(_OF_COLOUR.fullmatch(name))
 
     def _begin(self, kind: str, index: int) -> None:
         # Masks count CRTCs by their places, so those that were cut out must keep theirs.

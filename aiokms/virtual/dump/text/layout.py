@@ -163,8 +163,16 @@ class _Layout:
             plane["possible_crtcs"] = plane["possible_crtcs"] or self._every_crtc
             plane["fb_id"] = plane["fb_id"] or raw_value(plane, "FB_ID")
             plane["type"] = raw_value(plane, "type", -1)
-            crtc = self._draft.find("crtcs", plane["crtc_id"])
-            if not (crtc and crtc["mode"] and plane["fb_id"]):
+            # Without atomic properties, the tree tells a plane's framebuffer but not its CRTC.
+            lit = [
+                crtc["id"]
+                for crtc in self._crtcs
+                if crtc["mode"] and plane["possible_crtcs"] & self._mask(crtc)
+                if plane["crtc_id"] in (0, crtc["id"])
+            ]
+            if lit and plane["fb_id"]:
+                plane["crtc_id"] = lit[0]
+            else:
                 plane.update(crtc_id=0, fb_id=0, fb=None)
             if not plane["formats"]:
                 self._draft.made_up.append("formats")
