@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aiokms import InvalidArgumentError, Mode, ModeFlag, NotFoundError
+from aiokms import InvalidArgumentError, Mode, ModeFlag, NotFoundError, Presenter
 from aiokms.kms.mode import decode_mode, encode_mode, find_mode
 from tests.support.desktop import needs
 
@@ -263,3 +263,13 @@ def test_the_rarer_flags_of_a_modeline():
 def test_a_wrong_modeline(text, message):
     with pytest.raises(InvalidArgumentError, match=message):
         Mode.from_modeline(text)
+
+
+@pytest.mark.anyio
+@pytest.mark.drivers("vkms", "bochs", "virtio-gpu")
+async def test_a_presenter_takes_a_mode_that_is_not_listed(kms_device):
+    mode = Mode.cvt(704, 416, 50, reduced=True)
+    async with Presenter(kms_device, mode=mode) as presenter:
+        await presenter.run(lambda frame: frame.fill((1, 2, 3)), frames=2)
+        assert mode not in presenter.connector.modes
+        assert (presenter.size, presenter.crtc.mode) == ((704, 416), mode)

@@ -24,6 +24,7 @@ from tests.virtual.laptop import NODE, laptop, newer, oldest, without_atomic
 
 TEXT = json.dumps({NODE: laptop()}, indent=2)
 WIDE = re.sub(r'"max": 1[26]\b', f'"max": {2**64 - 1}', TEXT)
+COLOUR_BLOBS = "GAMMA_LUT", "CTM"
 WARNINGS = "drmModeGetResources: Operation not supported\n[warn] {card0} is odd\n"
 
 
@@ -47,8 +48,16 @@ async def read_back(card):
 @pytest.mark.anyio
 async def test_the_ioctls_give_the_dump_back_also_after_an_app_has_run(save):
     card, expected = VirtualCard.from_dump(save(laptop()), time="auto"), laptop()
-    for _ in range(2):
+    colours = []
+    for has_run in False, True:
         found = await read_back(card)
+        async with aiokms.open_device(card) as device:
+            colours.append([device.crtcs[0].properties[name].value for name in COLOUR_BLOBS])
+        assert all(colours[0])
+        assert colours[-1] == colours[0]
+        for name in COLOUR_BLOBS if has_run else ():  # A presenter puts them back as new blobs.
+            now, before = (each["crtcs"][0]["properties"][name] for each in (found, expected))
+            before["raw_value"] = now["raw_value"]
         for key in "fb_size", "connectors", "encoders", "crtcs", "planes":
             assert found[key] == expected[key]
         for key in "name", "desc", "version", "client_caps", "caps":
