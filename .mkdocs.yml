@@ -12,6 +12,9 @@ nav:
       - examples.md
   - Using:
       - presenting.md
+      - displays.md
+      - layers.md
+      - input.md
       - drawing.md
       - events.md
       - atomic.md

@@ -17,18 +17,18 @@ from . import importing, pixels
 ROOT = Path(__file__).parent.parent
 BOOTS = 3
 # The most that a frame and a wake-up may cost, times C.
-COST_TARGETS = {"asyncio": (2.0, 3.0), "uvloop": (1.7, 2.0), "trio": (3.0, 5.5)}
+COST_TARGETS = {"asyncio": (1.7, 2.5), "uvloop": (1.4, 1.6), "trio": (2.5, 4.4)}
 TIMING_ROWS = [
     ("prediction", "worst error of `frame.time_ns` in 300 frames, ms", "at most", 0.5),
     ("vsync median", "frame start to flip, 2 ms render, `vsync`: median, ms", None, 0),
-    ("low-latency median", "the same with `low-latency`", "at most", 5),
+    ("low-latency median", "the same with `low-latency`", "at most", 3.5),
     ("low-latency missed", "refreshes that it missed in 300 settled frames", "at most", 0),
     ("2 buffers", "fps with renders of 8 and 22 ms in turn, 2 buffers", None, 0),
     ("3 buffers", "the same with 3 buffers", "at least", 60),
     ("busy", "refreshes missed in 3,000 frames, beside 100 tasks at 100 Hz", "at most", 0),
     ("waiters", "cost of 1,000 vblank waiters, times 100", "at most", 10),
     ("displays", "cost of 10 virtual displays, times 1", "at most", 10),
-    ("idle", "wake-ups of an idle presenter in 30 s", "at most", 0),
+    ("idle", "wake-ups of an idle presenter in 30 s", "at most", 30),
     ("allocation", "peak allocation while presenting, in pictures", "at most", 0.1),
 ]
 

@@ -284,3 +284,35 @@ async def test_a_driver_without_timelines_has_the_rest(kms_device, tmp_path):
 async def test_a_driver_without_them_says_so(kms_device):
     with pytest.raises(aiokms.UnsupportedError, match="has no sync objects"):
         kms_device.create_sync_object()
+
+
+async def test_a_point_gates_a_frame_until_it_has_a_fence_that_has_signalled(
+    device, sync_and_point, new_fence
+):
+    _, point = sync_and_point
+    fd, signal = new_fence()
+    async with aiokms.Presenter(device, mode="640x480", buffers=3) as presenter:
+        await presenter.run(lambda _: None, frames=1)
+        gated = (await anext(presenter)).submit(fence=point)
+        following = (await anext(presenter)).submit()
+        await presenter.crtc.wait_vblank(3)
+        point.attach(fd)
+        await presenter.crtc.wait_vblank(3)
+        assert presenter.stats.frames == 1
+        signal()
+        assert (await gated).sequence < (await following).sequence
+        resources = parts_of(device).file.resources
+        assert not [each for each in resources if isinstance(each, aiokms.Fence)]
+
+
+async def test_a_gate_that_never_opens_fails_its_frame_alone(device, sync_and_point):
+    sync, point = sync_and_point
+    async with aiokms.Presenter(device, mode="640x480") as presenter:
+        gated = (await anext(presenter)).submit(fence=point)
+        sync.close()
+        with pytest.raises(aiokms.ClosedError):
+            await gated
+        frame = await anext(presenter)
+        with pytest.raises(aiokms.ClosedError):
+            await frame.present(fence=point)
+        await frame.present()
