@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
+from aiokms.testing.vm import host
 from aiokms.testing.vm.userland import Files, Userland
 
 PATH = "/usr/local/bin:/usr/bin:/usr/sbin"
@@ -15,8 +16,9 @@ PATH = "/usr/local/bin:/usr/bin:/usr/sbin"
 _PACKAGES = (
     *("dash", "bash", "coreutils", "grep", "sed", "libc-bin"),
     *("python3", "python3-numpy", "libblas3", "liblapack3", "libyuv0"),
+    # Tests often need these, and the host's have compiled code.
+    *("python3-pil", "python3-hypothesis"),
 )
-_SITE = "usr/lib/python3/dist-packages"
 # Where init.sh shows all of the host, its /usr too.
 _HOST = Path("/run/aiokms-vm/host")
 _SCRIPT = """\
@@ -47,11 +49,12 @@ def _files(root: Path) -> Files:
     for library in [*root.glob("usr/lib/*/blas/*.so.3"), *root.glob("usr/lib/*/lapack/*.so.3")]:
         link = library.parents[1].relative_to(root) / library.name
         files[str(link)] = "/" / library.relative_to(root)
+    # This comes before Debian's own packages on Python's path.
+    lent = f"usr/local/lib/{host.find(root, 'usr/lib/python3.*').name}/dist-packages"
     for distribution in _pure_distributions():
         for name in {file.parts[0] for file in distribution.files or ()} - {"..", "__pycache__"}:
-            if not (root / _SITE / name).exists():
-                source = Path(str(distribution.locate_file(name))).resolve()
-                files.setdefault(f"{_SITE}/{name}", _HOST / source.relative_to("/"))
+            source = Path(str(distribution.locate_file(name))).resolve()
+            files.setdefault(f"{lent}/{name}", _HOST / source.relative_to("/"))
         for entry in distribution.entry_points.select(group="console_scripts"):
             script = _SCRIPT.format(module=entry.module, attr=entry.attr)
             files.setdefault(f"usr/local/bin/{entry.name}", script)
