@@ -63,6 +63,7 @@ ADDED_BOOTS = [
         )
         for boot in GUESTS
     ),
+    Boot("example-arm64", "vkms", "", folder="examples/tested_project", arch="arm64"),
 ]
 SOAK_BOOTS = [Boot("vkms", "vkms", "soak")]
 LANES = 2
@@ -91,6 +92,8 @@ def main() -> int:
     names = args.names or known
     if args.soak:
         os.environ["AIOKMS_TEST_SOAK"] = "1"
+    if args.all:
+        os.environ["AIOKMS_TEST_ALL"] = "1"
     pytest = [*PYTEST, "--timeout=0"] if args.soak else PYTEST
 
     # First of all, as some of the host's tests use the kernel's headers and boot guests.

@@ -1,6 +1,7 @@
 """The presenter on ARM: on pl111, a SoC's driver with a 32-bit userland, and on arm64's vkms."""
 
 import errno
+import json
 import mmap
 import os
 import struct
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import aiokms
+from aiokms.cli import main
 from aiokms.testing import read_screen
 from tests.support.pictures import BLUE, GREEN, RED, noise, plain, show
 
@@ -137,3 +139,18 @@ async def test_a_layer_partly_off_the_screen(kms_device):
         layer.position = (-10, -20)
         await show(presenter, BLUE)
         assert np.array_equal(read_screen(presenter), expected)
+
+
+@on_arm
+def test_the_demo_runs(kms_where, capsys):
+    assert main(["demo", "--device", kms_where, "--mode", SMALL, "--frames", "3", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["frames"] == 3
+
+
+@on_arm
+async def test_the_virtual_card_works_here_too():
+    card, picture = aiokms.VirtualCard("64x48", time="auto"), noise(64, 48)
+    async with aiokms.open_device(card) as device, aiokms.Presenter(device) as presenter:
+        first, second = await show(presenter, RED), await show(presenter, picture)
+        assert second.sequence == first.sequence + 1
+        assert np.array_equal(read_screen(card), picture)

@@ -15,6 +15,7 @@ from aiokms.errors import UnsupportedError
 from aiokms.testing import vm
 from aiokms.testing.vm import host
 from aiokms.testing.vm.boards import BOARDS
+from aiokms.testing.vm.debian import SeriesNotOfferedError
 from aiokms.testing.vm.kernel import cached
 
 AIOKMS_VM = [sys.executable, "-m", "aiokms", "vm"]
@@ -124,6 +125,25 @@ def test_icount_skips_idle_time(tmp_path):
     assert (uptime >= 600, cpus, result.returncode, result.kernel_warnings) == (True, 1, 127, ())
     assert told == 1
     assert b"no-such-program" in result.stderr
+
+
+@pytest.mark.skipif(not os.environ.get("AIOKMS_TEST_ALL"), reason="is part of make test-all")
+@pytest.mark.timeout(900)  # It may have to prepare the kernel.
+def test_a_card_with_several_displays(tmp_path):
+    program = (
+        "import glob; from aiokms.testing.vm import VkmsCard; card = VkmsCard(); card.unplug(1)\n"
+        "for path in sorted(glob.glob('/sys/class/drm/card*-Virtual-*/status')):\n"
+        "    with open(path, 'w') as status: status.write('detect')\n"
+        "    print(card.path, open(path).read().strip())"
+    )
+    machine = vm.Machine(kernel="latest", displays=3)
+    try:
+        result = machine.run([sys.executable, "-c", program], cwd=tmp_path, capture=True)
+    except SeriesNotOfferedError as error:
+        pytest.skip(str(error))
+    assert result.stdout.decode().splitlines() == [
+        f"/dev/dri/card0 {status}" for status in ("connected", "disconnected", "connected")
+    ], result.stderr
 
 
 def test_a_panic_is_an_error(tmp_path):
