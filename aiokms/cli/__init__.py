@@ -18,6 +18,7 @@ __all__ = ["main"]
 # Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 # Only the one that is asked for is imported.
 _COMMANDS = {
+    "check": "try what the card really does, in half a minute, and print a table",
     "demo": "play an animation that would show tearing or a dropped frame, and time it",
     "info": "describe the cards: their displays, modes, planes and formats",
     "show": "put pictures on a screen",

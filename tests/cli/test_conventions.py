@@ -16,7 +16,15 @@ from aiokms.pixels import read_image, write_png
 from tests.support.pictures import RED, plain
 
 AIOKMS = [sys.executable, "-m", "aiokms"]
-COMMANDS = ["demo --frames 2", "info", "info --json", "watch --count 2", "show a.png --seconds 0"]
+COMMANDS = [
+    "check",
+    "check --json",
+    "demo --frames 2",
+    "info",
+    "info --json",
+    "watch --count 2",
+    "show a.png --seconds 0",
+]
 ENDING_SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT]
 
 
@@ -50,7 +58,7 @@ def test_wrong_usage(aiokms, line, complaint):
     assert complaint in err.splitlines()[-1]
 
 
-@pytest.mark.parametrize("command", ["demo", "info", "screenshot", "show", "watch"])
+@pytest.mark.parametrize("command", ["check", "demo", "info", "screenshot", "show", "watch"])
 def test_help(aiokms, command):
     assert re.search(rf"^    {command}\s+\w", aiokms("--help").output, re.M)
     assert "--device" in aiokms(f"{command} --help").output
@@ -80,7 +88,7 @@ def test_the_option_comes_before_the_variable(aiokms, make_card, monkeypatch, li
     assert aiokms(f"{line} --device i915").status == 1
 
 
-@pytest.mark.parametrize("command", ["demo", "show a.png"])
+@pytest.mark.parametrize("command", ["check", "demo", "show a.png"])
 @pytest.mark.parametrize(
     ("option", "known"),
     [("--mode 9x9", "160x90@50"), ("--connector DP-9", "Virtual-1"), ("--format RGB", "RGB565")],
@@ -92,7 +100,7 @@ def test_a_wrong_choice_lists_the_right_ones(aiokms, make_card, command, option,
     assert card.flips == flips
 
 
-@pytest.mark.parametrize("command", ["demo", "show a.png"])
+@pytest.mark.parametrize("command", ["check", "check --json", "demo", "show a.png"])
 def test_another_program_is_master(aiokms, make_card, command):
     make_card().take_master()
     assert "master" in aiokms(f"{command} --device virtual").complaint
