@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 from ..errors import InvalidArgumentError
+from ..pixels.sizes import SIZE_NAME
 from ..uapi.card import Card
 from .card import VirtualCard
 from .descriptor import Descriptor
@@ -57,7 +58,8 @@ def dump_in_spec(text: str) -> tuple[str, str | None] | None:
     if "#" in path and not os.path.exists(path):
         path, _, card = path.rpartition("#")
     is_path = os.path.isfile(path) or "/" in path or path.casefold().endswith(".json")
-    return (path, card or None) if is_path or not re.match(r"[-+\d]", path) else None
+    is_mode = re.match(rf"[-+\d]|(?:{SIZE_NAME})(?:$|[@\d])", path, re.IGNORECASE)
+    return (path, card or None) if is_path or not is_mode else None
 
 
 def adopt(fd: int) -> Card | None:

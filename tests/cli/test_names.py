@@ -27,3 +27,22 @@ async def test_a_connector_as_xrandr_and_sysfs_call_it(tmp_path, name):
 def test_a_dump_in_place_of_a_device_names_the_cure(aiokms, path):
     Path(path).write_text(TREE)
     assert f"use the device virtual:{path}" in aiokms(f"info --device {path}").complaint
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [
+        ("640x480-60", "640x480@60"),
+        ("640x480_59.94", "640x480@59.94"),
+        ("720p50", "1280x720@50"),
+        ("576i50", "720x576i@50"),
+        ("FHD", "1920x1080@60"),
+        ("4k30", "3840x2160@30"),
+    ],
+)
+def test_a_virtual_display_by_the_name_of_its_mode(aiokms, name, mode):
+    assert f"modes: {mode} (preferred)" in aiokms(f"info --device virtual:{name}").output
+
+
+def test_a_count_of_lines_that_names_no_size(aiokms):
+    assert "tells no width" in aiokms("info --device virtual:1200p").complaint

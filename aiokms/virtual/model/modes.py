@@ -9,6 +9,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from ...errors import InvalidArgumentError
+from ...pixels.sizes import SIZE_NAME, sizes_named
 from ...uapi import constants as c
 from ..abi import INT_MAX, invalid, refusal
 
@@ -19,8 +20,8 @@ _KNOWN_FLAGS = 0x3FF | c.MODE_FLAG_DBLCLK | c.MODE_FLAG_CLKDIV2 | c.MODE_FLAG_3D
 _FRAME_PACKING = 1 << 14
 _KNOWN_TYPES = c.MODE_TYPE_PREFERRED | c.MODE_TYPE_USERDEF | c.MODE_TYPE_DRIVER
 _TEXT = re.compile(
-    r"(\d{1,6})\s*[x\u00d7*]\s*(\d{1,6})\s*([ip]?)"
-    r"(?:\s*(?:@|(?<=[ip]))\s*(\d{1,6}(?:[.,]\d{1,9})?)\s*(?:hz)?\s*(i?))?",
+    rf"(?:(\d{{1,6}})\s*[x\u00d7*]\s*(\d{{1,6}})(?!\d)|({SIZE_NAME}))\s*([ip]?)"
+    r"(?:\s*[@_-]?\s*(\d{1,6}(?:[.,]\d{1,9})?)\s*(?:hz)?\s*(i?))?",
     re.IGNORECASE,
 )
 # Sync start, sync end and total, across and then down, as the standards have them at 60 Hz.
@@ -110,14 +111,17 @@ def parse_mode(text: str) -> Timing:
     match = _TEXT.fullmatch(text.strip()) if isinstance(text, str) else None
     if match is None:
         raise InvalidArgumentError(f"{text!r} is no mode: write one as 1280x720 or 1280x720@59.94")
-    width, height = int(match[1]), int(match[2])
-    rate = Fraction((match[4] or "60").replace(",", "."))
+    sizes = sizes_named(match[3]) if match[3] else [(int(match[1]), int(match[2]))]
+    if not sizes:
+        raise InvalidArgumentError(f"the mode {text!r} tells no width: write one as 1920x1200")
+    width, height = sizes[0]
+    rate = Fraction((match[5] or "60").replace(",", "."))
     if not (0 < width <= LARGEST_SIDE and 0 < height <= LARGEST_SIDE and 1 <= rate <= 1000):
         raise InvalidArgumentError(
             f"the mode {text!r} is out of range: a side may be 1 to {LARGEST_SIDE} pixels,"
             " and the rate 1 to 1000 Hz"
         )
-    interlaced = "i" in (match[3] + (match[5] or "")).lower()
+    interlaced = "i" in (match[4] + (match[6] or "")).lower()
     # Totals that multiply to whole hundred thousands make any rate of two decimals exact in kHz.
     htotal, vtotal = (width + 32) // 400 * 400 + 400, (height + 8) // 250 * 250 + 250
     made_up = (width + 8, width + 24, htotal, height + 3, height + 6, vtotal)
