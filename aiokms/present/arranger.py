@@ -69,6 +69,7 @@ class Arranger:
         while True:
             problem = problem._replace(required=frozenset(obstacles))
             assignment, states = self._solve(job, problem)
+            why = partial(why_composed, problem, partial(self._accepts, job, problem), assignment)
             left = sorted(set(range(len(sprites))) - {each.layer for each in assignment})
             obstacles |= {each: error for each in left if (error := _read_error(sprites[each]))}
             stuck = [each for each in left if each in obstacles]
@@ -77,10 +78,10 @@ class Arranger:
             if problem.required != obstacles.keys():
                 continue
             if is_last_try:
+                reason = why(stuck[0])
                 self.forget_refusals()  # The next frame may have better luck.
                 raise UnsupportedError(
-                    f"cannot show {sprites[stuck[0]].layer}. It has no plane: "
-                    f"{_why(problem, assignment, stuck[0])}. "
+                    f"cannot show {sprites[stuck[0]].layer}. It has no plane: {reason}. "
                     f"Nor can it be composed in software: {obstacles[stuck[0]]}"
                 )
             # A verdict on a size that is only alike is no reason to fail.
@@ -91,7 +92,7 @@ class Arranger:
         for index in left:
             if (layer := sprites[index].layer).id not in self._explained:
                 self._explained.add(layer.id)
-                log.info("%s is composed in software: %s", layer, _why(problem, assignment, index))
+                log.info("%s is composed in software: %s", layer, why(index))
         slots, uploaded = {}, {}
         for place, (placement, state) in enumerate(zip(assignment[::-1], states, strict=True)):
             layer, content, source, _ = sprites[placement.layer]
@@ -215,9 +216,3 @@ def _read_error(sprite: Sprite) -> Exception | None:
     except UnsupportedError as error:
         return error
     return None
-
-
-def _why(problem: Problem, assignment: Assignment, layer: int) -> str:
-    if layer >= len(problem.demands):
-        return f"only the top {_MOST_CANDIDATES} layers can have planes"
-    return why_composed(problem, assignment, layer)

@@ -60,23 +60,35 @@ def assign(problem: Problem, accepts: Callable[[Assignment], bool]) -> Assignmen
     return _Search(problem, accepts).run()
 
 
-def why_composed(problem: Problem, assignment: Assignment, layer: int) -> str:
+def why_composed(
+    problem: Problem, accepts: Callable[[Assignment], bool], assignment: Assignment, layer: int
+) -> str:
     """Why a layer has no plane, in words."""
-    demand, taken = problem.demands[layer], {each.plane for each in assignment}
+    if layer >= len(problem.demands):
+        return f"only the top {len(problem.demands)} layers can have planes"
+    demand = problem.demands[layer]
     if problem.covered_by[layer] - {each.layer for each in assignment}:
         return "it lies beneath a layer that has no plane"
     planes = _planes_for(problem, layer)
     if not planes:
         return "the card has no plane to spare above the frames"
-    verdicts = {plane: formats_for(demand, plane) for plane in planes}
-    suitable = {plane for plane, verdict in verdicts.items() if not isinstance(verdict, str)}
-    if not suitable:
-        return "; ".join(f"{each.plane} {verdict}" for each, verdict in verdicts.items())
-    if suitable <= taken:
-        return "other layers have all the planes that suit it"
+    options = _options_for(problem, layer)
+    if not options:
+        return "; ".join(f"{each.plane} {formats_for(demand, each)}" for each in planes)
+    if any(accepts((option,)) for option in options):
+        return "other layers have the planes that would suit it"
     if demand.scale != (0, 0):
-        return "the planes that are left cannot scale it to this size, or not in this order"
-    return "the driver refuses it at this size, or in this order, on the planes that are left"
+        return "the card's planes cannot scale it to this size"
+    return "the driver refuses a plane of its size, or at its place"
+
+
+def _options_for(problem: Problem, layer: int) -> list[Placement]:
+    options = []
+    for plane in _planes_for(problem, layer):
+        formats = formats_for(problem.demands[layer], plane)
+        if not isinstance(formats, str):
+            options += [Placement(layer, plane, format) for format in formats]
+    return options
 
 
 def _planes_for(problem: Problem, layer: int) -> list[PlaneInfo]:
@@ -102,13 +114,9 @@ class _Search:
 
     def _find_options(self, layer: int) -> list[Placement]:
         """Best first. The first is known to work by itself."""
-        problem, options = self._problem, []
-        if all(self._options[above] for above in problem.covered_by[layer]):
-            for plane in _planes_for(problem, layer):
-                formats = formats_for(problem.demands[layer], plane)
-                if not isinstance(formats, str):
-                    options += [Placement(layer, plane, format) for format in formats]
-        options.sort(key=self._worth, reverse=True)
+        if not all(self._options[above] for above in self._problem.covered_by[layer]):
+            return []
+        options = sorted(_options_for(self._problem, layer), key=self._worth, reverse=True)
         while options and not self._accepts((options[0],)):
             del options[0]
         return options

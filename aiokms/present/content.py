@@ -23,6 +23,8 @@ def surface_to_read(framebuffer: Framebuffer) -> Surface:
     spec = SPECS.get(framebuffer.format)
     if spec is None or not (spec.fields or spec.yuv or spec.grey_bits):
         raise UnsupportedError(f"cannot read {framebuffer!r}: its colours are unknown")
+    if framebuffer.modifier:
+        raise UnsupportedError(f"cannot read {framebuffer!r}: it is tiled or compressed")
     try:
         return readable_surface(framebuffer)
     except InvalidArgumentError as error:

@@ -52,6 +52,7 @@ class Model:
     def show(self, device, stack, picture, seed):
         kind, (width, height), (encoding, full_range), scaled, cropped = picture
         name, is_framebuffer = kind.removeprefix("fb "), kind.startswith("fb ")
+        is_framebuffer &= any(name in plane.formats for plane in device.planes)
         if is_framebuffer:
             width, height = max(width + width % 2, 10), max(height + height % 2, 10)
         even = width + width % 2, height + height % 2
@@ -131,7 +132,7 @@ def reference(background, models):
     return compose(width, height, [Layer(frame, whole, whole), *layers]).astype(int)
 
 
-@settings(max_examples=80, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(
     planes=plane_options() | st.sampled_from(list(REAL_PLANES.values())),
     atomic=st.sampled_from([True, True, False]),

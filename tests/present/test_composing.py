@@ -95,7 +95,9 @@ async def test_a_ticker_that_is_longer_than_any_framebuffer(presenter):
         }.items()
     ],
 )
-async def test_a_translucent_layer_slides_off_a_real_cards_screen(screen, kms_card, card, has_plane):
+async def test_a_translucent_layer_slides_off_a_real_cards_screen(
+    screen, kms_card, card, has_plane
+):
     layer = add(screen, plain(40, 40, HALF_RED))
     for x in 0, *range(85, 130, 3), 20:
         layer.position = (x, 0)
@@ -160,10 +162,10 @@ async def test_only_what_has_changed_is_composed_and_sent(kms_device, kms_card):
             await show(presenter, BLUE)
         for x in 10, 20, 30:
             frame, layer.position = await anext(presenter), (x, 0)
-            frame.fill(GREEN)  # More than it admits to, which tells what was read.
+            frame.fill(BLUE if x == 10 else GREEN)  # More than it admits, to see what is read.
             await frame.present(damage=[(0, 50, 4, 4)])
         assert set(kms_card.flips[-1].damage) == {(0, 50, 4, 4), (20, 0, 8, 8), (30, 0, 8, 8)}
-        assert (kms_card.screen() == GREEN).all(axis=2).sum() < 400
+        assert (kms_card.screen() == GREEN).all(axis=2).sum() == 4 * 4
 
 
 @virtual(overlays=0)
