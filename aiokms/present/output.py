@@ -34,6 +34,7 @@ from .gates import Gates
 from .layer import LayerStack, LayerState
 from .modeset import After, Before
 from .modesetter import Modesetter
+from .moves import MovePath
 from .pacing import Pacing, Tearing
 from .pauses import Pauses, log_change
 from .planes import Planner
@@ -60,6 +61,7 @@ class Output:
         self.steady = SteadyPath(parts, self._queue)
         self.layers = LayerStack(self.steady.close)
         self.planner = Planner(parts, self)
+        self.moves = MovePath(parts, self._queue, self.layers, self.planner)
         self.pauses = Pauses()
         self.config: OutputConfig | None = None
         self.error: Exception | None = None
@@ -81,9 +83,13 @@ class Output:
 
     @property
     def queue(self) -> FrameQueue:
-        """Getting it closes the steady path, which may have been running ahead of it."""
-        self.steady.close()
+        """Getting it closes the shortcuts, which may have been running ahead of it."""
+        self._close_shortcuts()
         return self._queue
+
+    def _close_shortcuts(self) -> None:
+        self.steady.close()
+        self.moves.close()
 
     def is_drawing(self, index: int) -> bool:
         ticket = self.steady.drawing
@@ -162,7 +168,7 @@ class Output:
 
     async def progress(self, until_ns: int | None = None) -> None:
         """Sleep until something has changed, or until a time."""
-        self.steady.close()
+        self._close_shortcuts()
         wake = partial(self.notify)  # A new object, so that this wait has a timer of its own.
         if until_ns is not None:
             self._dispatcher.timers.start_at(until_ns, wake)
@@ -327,6 +333,8 @@ class Output:
         self.notify()
         if is_quiet and self.layers.is_unchanged_since(update.layers) and queue.is_steady():
             self.steady.open(self.scanout)
+        elif is_quiet and queue.is_still(self._now_ns()):
+            self.moves.open(self.scanout)
 
     def _failed(self, error: Exception) -> None:
         """The update that was due could not be sent, or did not complete."""
@@ -387,6 +395,7 @@ class Output:
         """Neither a lost card nor the console taking the display sends a notice."""
         self._dispatcher.polls.start_in(_CHECK_NS, self._check_periodically)
         self._queue.log.fold()
+        self.moves.close()
         if self.steady.is_flowing() and self.parts.file.atomic:
             return  # Each of those commits would tell.
         self._dispatcher.check_for_loss()
@@ -406,7 +415,7 @@ class Output:
     # The state machine's commands
 
     def _handle(self, event: Event) -> None:
-        self.steady.close()
+        self._close_shortcuts()
         command = self._machine.handle(event)
         if not self.is_active:
             self._stop_waiting()

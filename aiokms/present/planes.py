@@ -20,7 +20,7 @@ from .config import OutputConfig
 from .content import surface_to_read
 from .demands import PlaneInfo
 from .layer import LayerState
-from .scene import PlaneRefusedError, Scene
+from .scene import PlaneRefusedError, PlaneState, Scene
 from .swapchain import Picture, framebuffer_of
 from .uploads import Uploads
 
@@ -117,6 +117,15 @@ class Planner:
             damage = None
         self._primary = frame
         return Plan(Scene(frame, self._arrangement.planes), damage)
+
+    def move(self, layers: Sequence[LayerState]) -> tuple[PlaneState, ...] | None:
+        """Plan the next commit if it only moves planes, and the last one is on screen."""
+        self.check(layers)
+        moved = self._arrangement.moved(layers, self._config)
+        if moved is None:
+            return None
+        self._arrangement = moved
+        return moved.planes
 
     def _arrange(
         self,

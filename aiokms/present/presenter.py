@@ -383,8 +383,12 @@ class Presenter:
         Calls within one refresh share one commit, and so does a frame that another task presents.
         Raises as `Frame.present`.
         """
+        output = self._output
+        if (waker := output.moves.send()) is not None:
+            result = await waker
+            return result if type(result) is FlipEvent else await flip_of(output, result)
         self._check_open()
-        return await flip_of(self._output, self._output.submit_layers())
+        return await flip_of(output, output.submit_layers())
 
     async def screenshot(self) -> NDArray[np.uint8]:
         """Return what is on screen, layers included, as a (height, width, 3) RGB array.

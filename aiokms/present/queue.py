@@ -250,6 +250,32 @@ class FrameQueue:
         self.send(update.picture, scene, commit, sent_ns)
         return update
 
+    def is_still(self, now_ns: int) -> bool:
+        """Whether layers alone have just reached the screen, and no frame is near."""
+        is_busy = self.drawing or self.pending or self.queued or self.layer_update
+        if self.current.index is not None or is_busy or self.failures or self.unshown:
+            return False
+        return not self.clock.variable and not self.schedule.is_animating(now_ns, self.last_frame)
+
+    def catch_up_layers(
+        self, layers: tuple[LayerState, ...], scene: Scene, flip: FlipEvent
+    ) -> None:
+        """Learn of the last update that `MovePath` has shown."""
+        if flip is not self.current.flip:
+            self.clock.observe(flip)
+            self.current = shown = Update(self.current.picture, epoch=self.clock.epoch)
+            shown.layers, shown.scene, shown.flip = layers, scene, flip
+
+    def catch_up_pending_layers(
+        self, layers: tuple[LayerState, ...], scene: Scene, commit: KernelCommit, sent_ns: int
+    ) -> Update:
+        update = Update(self.current.picture, start_ns=sent_ns)
+        update.layers = layers
+        self.queued.appendleft(update)
+        commit.expected = self.expected_sequence()
+        self.send(update.picture, scene, commit, sent_ns)
+        return update
+
     # Failing
 
     def refuse(self, error: Exception | None) -> Update:

@@ -67,15 +67,15 @@ class Scanout:
         if is_frame and keeps_planes and fence is None:
             if tear:
                 return Prepared(
-                    picture, scene, self._commit(self.backend.tearing_flip(scene), True)
+                    picture, scene, self.commit_of(self.backend.tearing_flip(scene), True)
                 )
             if not damage:
-                return Prepared(picture, scene, self._commit(self._plain_flip(picture, scene)))
+                return Prepared(picture, scene, self.commit_of(self._plain_flip(picture, scene)))
         new_picture = is_frame or before is None or scene.primary is not before.primary
         call = self.backend.flip(scene, before, damage, fence, new_picture)
         if paint and fence is not None:
             call = Call(partial(_paint_and_send, fence, paint, call.send), blocking=True)
-        commit = self._commit(call)
+        commit = self.commit_of(call)
         if fence is not None:
             commit.timeout_ns = FENCED_FLIP_TIMEOUT_NS
         return Prepared(picture, scene, commit)
@@ -96,10 +96,10 @@ class Scanout:
             return Call(known.commit.send)
         call = self.backend.flip(scene, scene, None, None, True)
         if isinstance(picture, Buffer) and scene.primary is picture.framebuffer:
-            self.plain_flips[picture] = Prepared(picture, scene, self._commit(call))
+            self.plain_flips[picture] = Prepared(picture, scene, self.commit_of(call))
         return call
 
-    def _commit(self, call: Call, tearing: bool = False) -> KernelCommit:
+    def commit_of(self, call: Call, tearing: bool = False) -> KernelCommit:
         crtcs = [self.vblanks]
         return KernelCommit(crtcs, call.send, self._done, blocking=call.blocking, tearing=tearing)
 

@@ -101,6 +101,10 @@ class Schedule:
         is_moving = current.merged is not None or overtook_it
         return Wait(time_ns=until_ns) if is_moving and now_ns < until_ns else None
 
+    def is_animating(self, now_ns: int, previous: Update | None) -> bool:
+        last_flip_ns = previous.flip.timestamp_ns if previous and previous.flip else 0
+        return now_ns - last_flip_ns <= _ANIMATION_GAP_NS
+
     def time_to_send_layers(
         self, update: Update, now_ns: int, previous: Update | None, drawing: Update | None
     ) -> int:
@@ -115,9 +119,8 @@ class Schedule:
         deadline_ns = refresh_ns - lead_ns
         if drawing is not None and abs(drawing.time_ns - refresh_ns) < clock.period_ns / 2:
             return deadline_ns + clock.period_ns
-        last_flip_ns = previous.flip.timestamp_ns if previous and previous.flip else 0
         is_overdue = now_ns - update.start_ns > 2 * clock.period_ns
-        if is_overdue or now_ns - last_flip_ns > _ANIMATION_GAP_NS:
+        if is_overdue or not self.is_animating(now_ns, previous):
             return now_ns
         if clock.variable:
             return update.start_ns + 2 * clock.period_ns + 1

@@ -1,5 +1,6 @@
 """Layers that change with no new frame."""
 
+import errno
 from functools import partial
 
 import pytest
@@ -76,3 +77,69 @@ async def test_a_timed_frame_does_not_bring_older_layers_back(tiny_presenter, km
     assert (await presenter.update()).sequence < due - 20
     assert (await later).sequence == due
     assert kms_card.screen()[0, 19:21].tolist() == [[0, 0, 0], list(RED)]
+
+
+async def glide(presenter, layer, xs):
+    """Move a layer over a still picture, and return the flips."""
+    flips = []
+    for x in xs:
+        layer.position = (x, 0)
+        flips.append(await presenter.update())
+    return flips
+
+
+@pytest.mark.guest("latest", also=True)
+async def test_whatever_follows_a_run_of_moves_starts_from_the_last(presenter):
+    cursor = presenter.add_layer("cursor")
+    cursor.show(plain(16, 16, RED))
+    flips = await glide(presenter, cursor, range(20))
+    assert min(steps(flips)) >= 1
+    assert {(flip.missed, flip.crtc_id) for flip in flips} == {(0, presenter.crtc.id)}
+    assert (await presenter.screenshot())[0, 18:20].tolist() == [[0, 0, 0], list(RED)]
+    await glide(presenter, cursor, range(30, 35))
+    cursor.show(plain(16, 16, GREEN))
+    last = await presenter.update()
+    assert (await show(presenter, BLUE)).sequence > last.sequence
+    assert (await presenter.screenshot())[0, 33:35].tolist() == [list(BLUE), list(GREEN)]
+
+
+@pytest.mark.kms_virtual("64x48@60")
+@pytest.mark.parametrize("event", ["frame", "update", "refusal", "error", "replug", "close"])
+async def test_something_else_happens_during_a_move(tiny_presenter, kms_card, event):
+    async def replug():
+        async with presenter.pauses() as pauses:
+            kms_card.unplug()
+            await anext(pauses)
+            kms_card.plug()
+            await anext(pauses)
+
+    presenter, cursor = tiny_presenter, tiny_presenter.add_layer("cursor")
+    cursor.show(plain(8, 8, RED))
+    await glide(presenter, cursor, range(20))
+    cursor.position = (40, 0)
+    if event == "refusal":
+        kms_card.fail_ioctl(errno.EINVAL, "MODE_ATOMIC")
+    elif event == "error":
+        kms_card.fail_ioctl(errno.ENOMEM, "MODE_ATOMIC")
+        with pytest.raises(aiokms.IoctlError):
+            await presenter.update()
+    others = {"frame": partial(show, presenter), "replug": replug, "close": presenter.aclose}
+    flip, other = await gather(presenter.update, others.get(event, presenter.update))
+    assert not isinstance(other, Exception)
+    if event == "close":
+        assert isinstance(flip, aiokms.FlipEvent | aiokms.ClosedError)
+        with pytest.raises(aiokms.ClosedError):
+            await presenter.update()
+    else:
+        assert isinstance(flip, aiokms.FlipEvent)
+        assert kms_card.screen()[0, 39:41].tolist() == [[0, 0, 0], list(RED)]
+
+
+@pytest.mark.kms_virtual("64x48@60")
+async def test_a_move_whose_event_is_lost_times_out(tiny_presenter, kms_card):
+    cursor = tiny_presenter.add_layer("cursor")
+    cursor.show(plain(8, 8, RED))
+    await glide(tiny_presenter, cursor, range(20))
+    kms_card.drop_event()
+    with pytest.raises(aiokms.FlipTimeoutError):
+        await glide(tiny_presenter, cursor, [30])
