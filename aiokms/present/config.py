@@ -41,6 +41,8 @@ class OutputRequest(NamedTuple):
     hdr: HdrMetadata | None = None
     buffers: int = 2
     shadow: bool | None = None
+    last_resorts: frozenset[str] = frozenset()
+    """Connectors to choose only if no other has a display."""
 
 
 class ConnectorInfo(NamedTuple):
@@ -119,7 +121,9 @@ class ConfigChooser:
         """How often each mode of `_display` could not be set."""
 
     def resolve_connector(self, find: Callable[[str], Connector]) -> None:
-        """Replace the connector's name as it was typed by the kernel's spelling."""
+        """Replace the connectors' names as they were typed by the kernel's spelling."""
+        names = frozenset(find(each).name for each in self.request.last_resorts)
+        self.request = self.request._replace(last_resorts=names)
         if self.request.connector is not None:
             self.request = self.request._replace(connector=find(self.request.connector).name)
 
@@ -213,7 +217,7 @@ class ConfigChooser:
         usable, name = set(topology.connectors), self.request.connector
         if name is not None or before is None:
             self._bystanders = usable
-            return _best_connector(topology, name, taken)
+            return _best_connector(topology, name, taken, self.request.last_resorts)
         self._bystanders &= usable
         ours = before.connector
         barred = taken | self._bystanders - {ours}
@@ -231,7 +235,12 @@ def _area(mode: Mode) -> int:
     return mode.width * mode.height
 
 
-def _best_connector(topology: Topology, name: str | None, taken: Set[KmsObject]) -> Connector:
+def _best_connector(
+    topology: Topology,
+    name: str | None,
+    taken: Set[KmsObject],
+    last_resorts: Set[str] = frozenset(),
+) -> Connector:
     displays = topology.displays
     if name is not None and any(each.name == name and each in taken for each in displays):
         raise InvalidArgumentError(f"{name} is in use by another presenter, or leased")
@@ -241,7 +250,9 @@ def _best_connector(topology: Topology, name: str | None, taken: Set[KmsObject])
         if connector not in taken and (connector.name == name if name else not info.non_desktop)
     ]
     if fitting:
-        return min(fitting, key=lambda connector: displays[connector].status != "connected")
+        return min(
+            fitting, key=lambda c: (displays[c].status != "connected", c.name in last_resorts)
+        )
 
     def describe(connector: Connector) -> str:
         display, info = displays[connector], topology.connectors.get(connector)

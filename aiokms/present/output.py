@@ -7,6 +7,7 @@ which mode, and `FrameQueue` which update to send and when. `Scanout` builds the
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -29,7 +30,7 @@ from ..kms.mode import Mode
 from ..kms.sync import SyncPoint
 from ..session.parts import DeviceParts
 from .backend import can_tear
-from .config import ConfigChooser, OutputConfig, OutputRequest
+from .config import ConfigChooser, OutputConfig, OutputRequest, Trial
 from .gates import Gates
 from .layer import LayerStack, LayerState
 from .modeset import After, Before
@@ -66,6 +67,8 @@ class Output:
         self.config: OutputConfig | None = None
         self.error: Exception | None = None
         """Why it has ended for good."""
+        self.observers: list[Callable[[], None]] = []
+        """Called whenever something has changed, except on the steady path."""
 
         self._now_ns = parts.dispatcher.now_ns
         self._machine, self._chooser = Machine(), ConfigChooser(request)
@@ -180,6 +183,8 @@ class Output:
     def notify(self) -> None:
         self._gates.sweep()
         self._progress.notify()
+        for observer in self.observers:
+            observer()
 
     async def wait_for_refresh(self, sequence: int | None) -> VblankEvent | None:
         """Wait for this refresh, or else the next. `None`: the display is not refreshing."""
@@ -191,21 +196,29 @@ class Output:
 
     # Requests
 
-    async def set_mode(self, mode: Mode, as_requested: Mode | str) -> None:
-        """Try a mode, and keep it if it works. While paused, this waits."""
+    def try_mode(self, mode: Mode, as_requested: Mode | str) -> Trial:
+        """Begin to try a mode, which is kept if it works."""
         trial = self._chooser.begin_trial(mode, as_requested)
         self._notice()
+        return trial
+
+    async def set_mode(self, mode: Mode, as_requested: Mode | str) -> None:
+        """As `try_mode`, but wait for the result. While paused, this waits."""
+        trial = self.try_mode(mode, as_requested)
         while not trial.has_ended or self._machine.state in BUSY:
             await self.progress()
             self.check()
         if trial.error is not None:
             raise trial.error
 
-    async def set_asleep(self, asleep: bool) -> None:
+    def set_asleep(self, asleep: bool) -> None:
         changes, connector = self.parts.user_changes, self.scanout.config.connector
         if asleep != (connector in changes.asleep):
             (changes.note_asleep if asleep else changes.note_awake)(connector)
             self._notice()
+
+    async def settle(self) -> None:
+        """Wait until it is active or paused, and not on its way from one to the other."""
         while self._machine.state in BUSY | {State.DRAINING}:
             await self.progress()
         self.check()
@@ -321,7 +334,7 @@ class Output:
             self.scanout.backend.note_result(commit.result)
             self._tearing.note_flip(commit.tearing)
             queue.complete(result[self.scanout.config.crtc.id], self._now_ns(), commit.tearing)
-            self._collect_garbage()
+            self.collect_garbage()
         elif commit.tearing and self._tearing.note_refusal(update, result):
             queue.refuse(None)
         else:
@@ -357,10 +370,10 @@ class Output:
             self._notice()
         self.notify()
 
-    def _collect_garbage(self) -> None:
+    def collect_garbage(self) -> None:
         garbage = self.planner.collect(self.queue.scenes_in_use())
         for chain in self._swapchains[:-1]:
-            if not self.queue.uses(chain):
+            if not (self.queue.uses(chain) or chain.is_lent()):
                 self._swapchains.remove(chain)
                 garbage += chain.dismantle()
         if garbage:
@@ -487,7 +500,7 @@ class Output:
             raise
         self._adopt(config._replace(display=config.display._replace(link_is_bad=False)), after)
         await self._put_layers_back()
-        self._collect_garbage()
+        self.collect_garbage()
         await self._disposals_done()
         await self._modesetter.check_link(config)
         return Event.DONE

@@ -356,13 +356,15 @@ class Presenter:
         """Turn the screen off. The presenter is then paused, and frames wait until `wake`."""
         self._check_open()
         await checkpoint()
-        await self._output.set_asleep(True)
+        self._output.set_asleep(True)
+        await self._output.settle()
 
     async def wake(self) -> None:
         """Turn the screen on again, with the picture and the layers that it had."""
         self._check_open()
         await checkpoint()
-        await self._output.set_asleep(False)
+        self._output.set_asleep(False)
+        await self._output.settle()
 
     def add_layer(self, kind: Literal["overlay", "cursor"] = "overlay") -> Layer:
         """Add a picture above the frames. There can be any number, on any card.

@@ -16,6 +16,7 @@ from ..errors import FlipTimeoutError
 from ..events.commits import KernelCommit
 from ..events.types import FlipEvent, VblankEvent
 from ..events.waits import wake
+from ..kms.framebuffer import Framebuffer
 from ..kms.mode import pace_ns
 from .clock import Target
 from .config import OutputConfig
@@ -352,6 +353,12 @@ class FrameQueue:
     def note_scene(self, scene: Scene) -> None:
         """The planes have been set with no flip."""
         self.current.scene = scene
+
+    def note_picture(self, picture: Framebuffer) -> None:
+        """The picture has been changed by flips with no event. The layers are as they were."""
+        assert self.current.scene is not None
+        self.current.picture = picture
+        self.current.scene = self.current.scene._replace(primary=picture)
 
 
 def _timing(config: OutputConfig) -> object:

@@ -9,7 +9,7 @@ the long way. `make bench ARGS=cost` shows what each line here costs.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 from ..events.loop import Waker
 from ..events.types import FlipEvent, MutableFlipEvent
@@ -18,11 +18,21 @@ from ..session.parts import DeviceParts
 from .queue import FrameQueue
 from .scanout import Prepared, Scanout
 from .stats import Shown
-from .swapchain import Picture
+from .swapchain import Buffer, Picture
 from .update import Ticket
 
 _new_event: Callable[[], Any] = MutableFlipEvent
 _STUCK_NS = 500_000_000
+
+
+class Escort(Protocol):
+    """Something that must know of every flip, and can do with little."""
+
+    def can_follow(self, shown: Buffer) -> bool:
+        """Whether the path may open, with this buffer on screen."""
+
+    def follow(self, shown: Buffer) -> bool:
+        """Learn of a flip. If this returns false, the path closes and it goes the long way."""
 
 
 class SteadyPath:
@@ -34,6 +44,7 @@ class SteadyPath:
     def __init__(self, parts: DeviceParts, queue: FrameQueue) -> None:
         dispatcher = parts.dispatcher
         self.drawing: Ticket | None = None
+        self.escorts: list[Escort] = []
         self.send = dispatcher.loop.protect(self._send)
         self._hand_back = dispatcher.loop.protect(self._give_state_back)
         self._queue, self._commits = queue, parts.commits
@@ -50,6 +61,8 @@ class SteadyPath:
         planes = self._queue.scenes_in_use()[0].planes
         usable = [each for each in scanout.plain_flips.values() if each.scene.planes == planes]
         if len(usable) < len(scanout.swapchain) or scanout.vblanks.estimated or self._listeners:
+            return
+        if not all(each.can_follow(self._queue.current.ticket[0]) for each in self.escorts):
             return
         self._token = self._commits.borrow(scanout.vblanks, self._on_flip, self.close)
         if self._token:
@@ -89,6 +102,11 @@ class SteadyPath:
         if sequence != event.sequence or not time_ns or self._listeners:
             self.close()
             return False
+        if self.escorts:
+            for escort in self.escorts:
+                if not escort.follow(self._pending[0][0]):  # type: ignore[index]
+                    self.close()
+                    return False
         event.timestamp_ns = time_ns
         event.__class__ = FlipEvent
         self._shown = self._pending  # type: ignore[assignment]

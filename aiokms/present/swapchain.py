@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -33,7 +33,7 @@ class Canvas:
 
 
 class Buffer:
-    """A framebuffer of a swapchain. It is free when no update refers to it."""
+    """A framebuffer of a swapchain. It is free when no update refers to it, and it is not lent."""
 
     successor: Buffer
     """The next in the ring."""
@@ -46,6 +46,8 @@ class Buffer:
         """Where it differs from the shadow. `None`: anywhere."""
         self.paint: Painter | None = None
         """What drew its picture, if that can draw it again at another size."""
+        self.borrowers: set[object] = set()
+        """Whoever else shows it or reads it."""
 
 
 Picture = Buffer | Framebuffer
@@ -67,26 +69,40 @@ class Swapchain:
     """Making one can sleep in the kernel."""
 
     def __init__(self, file: DrmFile, config: OutputConfig, count: int, shadow: bool) -> None:
-        self._config = config
+        self._file, self._config = file, config
         self.serial = 1
         """The number of the next frame to be presented."""
         self._shadow: Canvas | None = None
         if shadow or config.rotation:
             self._shadow = Canvas(Surface.allocate(config.format, *config.size))
         self._buffers: list[Buffer] = []
+        self.extend(self.allocate(count))
+
+    def allocate(self, count: int) -> list[Buffer]:
+        """Make buffers for `extend`: all of them, or none. This can sleep in the kernel."""
+        mode, buffers = self._config.mode, []
         with ExitStack() as undo:
             for _ in range(count):
-                made = create_framebuffer(
-                    file, config.mode.width, config.mode.height, config.format
-                )
+                made = create_framebuffer(self._file, mode.width, mode.height, self._config.format)
                 undo.callback(close_resource, made)
-                self._buffers.append(Buffer(self, made, self._shadow))
+                buffers.append(Buffer(self, made, self._shadow))
             undo.pop_all()
+        return buffers
+
+    def extend(self, buffers: Sequence[Buffer]) -> None:
+        """Add to the ring. The steady path must be closed."""
+        self._buffers += buffers
         for index, buffer in enumerate(self._buffers):
-            buffer.successor = self._buffers[(index + 1) % count]
+            buffer.successor = self._buffers[(index + 1) % len(self._buffers)]
 
     def __len__(self) -> int:
         return len(self._buffers)
+
+    def __iter__(self) -> Iterator[Buffer]:
+        return iter(self._buffers)
+
+    def is_lent(self) -> bool:
+        return any(buffer.borrowers for buffer in self._buffers)
 
     def suits(self, config: OutputConfig) -> bool:
         ours = self._config
@@ -101,7 +117,7 @@ class Swapchain:
         ours = [each for each in in_use if isinstance(each, Buffer) and each.chain is self]
         buffer = ours[-1].successor if ours else self._buffers[0]
         for _ in self._buffers:
-            if buffer not in ours:
+            if buffer not in ours and not buffer.borrowers:
                 return buffer
             buffer = buffer.successor
         return None
