@@ -33,12 +33,17 @@ async def test_the_picture_of_modetest_is_the_one_that_the_kernel_scans_out(kms_
     assert await kms_program.wait() == 0
 
 
-async def test_the_flips_of_modetest(kms_program):
+@pytest.mark.timing
+async def test_modetest_flips_at_every_refresh(kms_program):
     needs(shutil.which("modetest"), "modetest")
     await kms_program.start(*MODETEST, "-v")
+    with record_flips(kms_program.device) as flips:
+        await until(flips, 30)
+    assert set(np.diff([flip.sequence for flip in flips])) == {1}
     command = [sys.executable, "-m", "aiokms", "watch", "--flips", "--json", "--count=1"]
     report = json.loads((await anyio.run_process(command)).stdout)
-    assert (report["connector"], report["flips"] > 0) == ("Virtual-1", True)
+    assert (report["connector"], report["dropped"], report["unseen"]) == ("Virtual-1", 0, 0)
+    assert report["rate"] == pytest.approx(kms_program.device.crtcs[0].mode.refresh, abs=2)
     assert await kms_program.stop() == -signal.SIGTERM
 
 

@@ -55,8 +55,8 @@ async def test_it_reads_a_video_whose_planes_are_in_buffers_of_their_own(output,
             request = aiokms.AtomicRequest().place(overlay, output.crtc, video)
             request.set(overlay, "COLOR_ENCODING", "ITU-R BT.709 YCbCr")
             await device.commit(request.set(overlay, "COLOR_RANGE", "YCbCr limited range"))
+            # vkms's own capture is no judge here: it takes the chroma from the first buffer too.
             assert_screen(read_screen(watcher)[:32, :64], RED, tolerance=2)
-            assert_screen(watcher, await output.crtc.capture(), tolerance=2)
 
 
 @pytest.mark.kms_virtual
