@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import aiokms
+from aiokms.session.device import parts_of
 from aiokms.virtual import VirtualPlane
 from tests.support.pictures import BLUE, GREEN, RED, noise, plain, show
 from tests.support.planes import AFBC, REAL_PLANES
@@ -137,6 +138,24 @@ async def test_a_large_layer_has_the_plane_until_a_composed_one_covers_it(screen
     assert kms_card.screen()[0, 99:101].tolist() == [list(RED), list(GREEN)]
 
 
+@virtual(overlays=1)
+async def test_a_plane_is_shared_with_whoever_else_may_claim_it(device, screen, kms_card):
+    claims, other = parts_of(device).claims, object()
+    (plane,) = [each for each in device.planes if each.type == "overlay"]
+    claims.reserve(other, [plane])
+    layer = add(screen, plain(8, 8, RED))
+    await show(screen)
+    assert (layer.plane, tuple(kms_card.screen()[0, 0])) == (None, RED)
+    claims.release(other)
+    layer.position = (1, 0)
+    await show(screen)
+    assert layer.plane is plane
+    assert not claims.try_reserve(other, [plane])
+    layer.remove()
+    await show(screen)
+    assert plane not in claims
+
+
 @virtual(overlays=[VirtualPlane(scaling=False)])
 async def test_moves_fades_and_new_pictures_make_no_test_commit(kms_device, kms_card):
     async with aiokms.Presenter(kms_device) as presenter:
@@ -242,10 +261,10 @@ async def test_a_frame_is_not_read_before_its_fence(kms_device, kms_card):
     os.close(fence)
 
 
-@pytest.mark.kms_virtual("640x480@60", overlays=0)
+@pytest.mark.kms_virtual("1920x1080@60", overlays=0)
 @pytest.mark.parametrize("rotation", [0, 90])
 async def test_composing_allocates_no_picture(kms_device, rotation):
-    picture = noise(400, 400, 4)
+    picture = noise(1000, 1000, 4)
     async with aiokms.Presenter(kms_device, rotation=rotation) as presenter:
         layer = presenter.add_layer()
 
@@ -256,11 +275,11 @@ async def test_composing_allocates_no_picture(kms_device, rotation):
         await presenter.run(render, frames=5)
         tracemalloc.start()
         try:
-            await presenter.run(render, frames=5)
-            now, _ = tracemalloc.get_traced_memory()
+            await presenter.run(render, frames=2)
+            _, peak = tracemalloc.get_traced_memory()
         finally:
             tracemalloc.stop()
-    assert now < picture.nbytes / 4
+    assert peak < picture.nbytes / 2
 
 
 @pytest.mark.timing
