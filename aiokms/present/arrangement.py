@@ -57,4 +57,4 @@ class Arrangement(NamedTuple):
             if composed_above and any(overlap(rect, each) for each in composed_above):
                 return None
             planes[place] = planes[place].moved_to(rect[:2] + planes[place].destination[2:])
-        return Arrangement(layers, tuple(planes), self.composed, self.slots)
+        return tuple.__new__(Arrangement, (layers, tuple(planes), self.composed, self.slots))

@@ -19,7 +19,7 @@ from ..pixels import Rect
 from ..session.parts import DeviceParts
 from ..uapi import constants as drm
 from ..uapi.structs import drm_mode_rect
-from .backend import Backend, Call, Modeset, clear_the_way
+from .backend import Backend, Call, Modeset, Mover, clear_the_way
 from .config import OutputConfig
 from .content import is_yuv
 from .probe import is_lit
@@ -197,6 +197,19 @@ class AtomicBackend:
             names = [*self._unchanging, *settings, *(p for each in forms for p in each.properties)]
             template = self._templates[key] = Packed(self._file, dict.fromkeys(names, 0), _FLIP)
         return Call(partial(template.send_with, values))
+
+    def mover(self, scene: Scene) -> Mover:
+        places = [e.plane.properties[name] for e in scene.planes for name in ("CRTC_X", "CRTC_Y")]
+        send_with = Packed(self._file, dict.fromkeys([self._mode_id, *places], 0), _FLIP).send_with
+        mode_id = self._unchanging[self._mode_id]
+
+        def move(planes: Sequence[PlaneState], user_data: int) -> None:
+            values = [mode_id]
+            for state in planes:
+                values += state.destination[:2]
+            send_with(values, user_data)
+
+        return move
 
     def tearing_flip(self, scene: Scene) -> Call:
         # vc4 accepts the atomic flag, but only its legacy flip tears.

@@ -15,7 +15,7 @@ from ..pixels import Rect
 from ..session.parts import DeviceParts
 from .config import OutputConfig
 from .hdr import signalling
-from .scene import Scene
+from .scene import PlaneState, Scene
 
 # Left as another program had them, these would tint our frames.
 _NEUTRAL: dict[str, Any] = {
@@ -32,6 +32,10 @@ class Call(NamedTuple):
 
     send: Callable[[int], object]
     blocking: bool = False
+
+
+Mover = Callable[[Sequence[PlaneState], int], None]
+"""Flips to these planes' positions. It takes the user data for the event."""
 
 
 class Modeset(NamedTuple):
@@ -68,6 +72,9 @@ class Backend(Protocol):
         new_picture: bool,
     ) -> Call:
         """`before` is what is on screen, or `None` for another program's picture."""
+
+    def mover(self, scene: Scene) -> Mover | None:
+        """A quick way to move the planes of a scene that is on screen, if there is one."""
 
     def tearing_flip(self, scene: Scene) -> Call: ...
 

@@ -164,6 +164,9 @@ class LegacyBackend:
 
         return Call(send, blocking=True)
 
+    def mover(self, scene: Scene) -> None:
+        """These calls can sleep, so they take a thread."""
+
     def tearing_flip(self, scene: Scene) -> Call:
         crtc, flag = self._config.crtc, drm.MODE_PAGE_FLIP_ASYNC
         return Call(legacy.PageFlip(self._file, crtc.id, scene.primary.id, flag).send)

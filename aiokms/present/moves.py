@@ -7,28 +7,32 @@ planes. Anything else calls `close`, which tells the queue what has happened mea
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..events.loop import Waker
 from ..events.types import FlipEvent, MutableFlipEvent
 from ..events.waits import wake
+from ..kms.framebuffer import Framebuffer
 from ..session.parts import DeviceParts
-from .backend import Call
+from .backend import Call, Mover
 from .layer import LayerStack, LayerState
 from .planes import Planner
 from .queue import FrameQueue
 from .scanout import Scanout
-from .scene import Scene
+from .scene import PlaneState, Scene
 
 _new_event: Callable[[], Any] = MutableFlipEvent
 
 
 class MovePath:
     _scanout: Scanout
+    _move: Mover
+    _primary: Framebuffer
     _layers: tuple[LayerState, ...]
-    _scene: Scene
+    _planes: tuple[PlaneState, ...]
     _flip: FlipEvent
-    """With `_layers` and `_scene`: what is on screen."""
+    """With `_layers` and `_planes`: what is on screen."""
     _waker: Waker
 
     def __init__(
@@ -42,17 +46,19 @@ class MovePath:
         self._listeners = dispatcher.events.listeners
         self._is_elsewhere = dispatcher.loop.is_elsewhere
         self._token = 0
-        self._pending: tuple[tuple[LayerState, ...], Scene, Call, int] | None = None
+        self._pending: tuple[tuple[LayerState, ...], tuple[PlaneState, ...], int] | None = None
 
     def open(self, scanout: Scanout) -> None:
         """Call when layers alone have just reached the screen, and the queue `is_still`."""
         shown = self._queue.current
         if self._token or shown.flip is None or shown.scene is None or not shown.scene.planes:
             return
-        if self._parts.file.atomic and not (scanout.vblanks.estimated or self._listeners):
+        if scanout.vblanks.estimated or self._listeners:
+            return
+        if (move := scanout.backend.mover(shown.scene)) is not None:
             self._token = self._parts.commits.borrow(scanout.vblanks, self._on_flip, self.close)
-            self._scanout = scanout
-            self._layers, self._scene, self._flip = shown.layers, shown.scene, shown.flip
+            self._scanout, self._move, self._primary = scanout, move, shown.scene.primary
+            self._layers, self._planes, self._flip = shown.layers, shown.scene.planes, shown.flip
 
     def _send(self) -> Waker | None:
         """The waker gives the `FlipEvent` or, if the path closes first, the `Update`.
@@ -65,12 +71,10 @@ class MovePath:
         planes = self._planner.move(layers)
         if planes is None:
             return None
-        scene = Scene(self._scene.primary, planes)
-        call = self._scanout.backend.flip(scene, self._scene, None, None, False)
-        self._pending = layers, scene, call, self._now_ns()
+        self._pending = layers, planes, self._now_ns()
         self._waker = waker = self._make_waker()
         try:
-            call.send(self._token)
+            self._move(planes, self._token)
         except Exception as error:
             self._hand_back(error)
         return waker
@@ -84,7 +88,7 @@ class MovePath:
         event.crtc_id, event.sequence, event.timestamp_ns = last.crtc_id, sequence, time_ns
         event.missed, event.estimated = 0, False
         event.__class__ = FlipEvent
-        self._layers, self._scene, _, _ = pending
+        self._layers, self._planes, _ = pending
         self._flip, self._pending = event, None
         wake((self._waker,), event)
         return True
@@ -103,9 +107,10 @@ class MovePath:
         )
         self._token, self._pending = 0, None
         commits.give_back(token, self._flip)
-        queue.catch_up_layers(self._layers, self._scene, self._flip)
+        queue.catch_up_layers(self._layers, Scene(self._primary, self._planes), self._flip)
         if pending is not None:
-            layers, scene, call, sent_ns = pending
-            commit = self._scanout.commit_of(call)
+            layers, planes, sent_ns = pending
+            scene = Scene(self._primary, planes)
+            commit = self._scanout.commit_of(Call(partial(self._move, planes)))
             wake([self._waker], queue.catch_up_pending_layers(layers, scene, commit, sent_ns))
             commits.follow(commit, token, sent_ns, refusal)
