@@ -110,6 +110,7 @@ class Options:
     most_planes: int | None = None
     dirty_fb: bool = True
     close_fb: bool = True
+    linux: Literal["6.12", "7.3"] = "6.12"
     color_pipeline: bool | Literal["refused"] = False
     sequence_ioctls: bool = True
     hotplug_notices: bool = True
@@ -147,6 +148,8 @@ class Options:
             raise InvalidArgumentError(
                 'async_flips must be True, False, "refused", "legacy only" or "buffer only"'
             )
+        if self.linux not in ("6.12", "7.3"):
+            raise not_found("release of Linux to follow", self.linux, ("6.12", "7.3"))
         if self.color_pipeline not in (True, False, "refused"):
             raise InvalidArgumentError('color_pipeline must be True, False or "refused"')
         if self.vrr is not None:

@@ -27,7 +27,9 @@ def pytest_generate_tests(metafunc):
         ]
         if uses_kernel(metafunc.config):
             driver = metafunc.config.getoption("kms_device")
-            cards = [pytest.param((driver, None), id=driver, marks=pytest.mark.kms_kernel)]
+            marks = [pytest.mark.kms_kernel, pytest.mark.guest("latest", also=True)]
+            suits_vkms = not marker or "vkms" in marker.args
+            cards = [pytest.param((driver, None), id=driver, marks=marks[: 1 + suits_vkms])]
         metafunc.parametrize("card", cards, indirect=True)
 
 
@@ -41,6 +43,7 @@ class Card:
         self.driver = driver
         self.virtual = None if options is None else VirtualCard("64x48", **options)
         self.is_old_kernel = options is None and os.uname().release.startswith("6.1.")
+        self.is_new_kernel = options is None and int(os.uname().release.split(".")[0]) >= 7
         self._stack = stack
 
     def connect(self, **options):

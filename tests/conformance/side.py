@@ -33,6 +33,8 @@ class Side:
         owner.gem_close(picture.handle)
         owner.set_gamma(range(0, 65536, 257))
         owner.set(owner.crtc, "GAMMA_LUT", 0)
+        if "BACKGROUND_COLOR" in owner.get(owner.crtc):
+            owner.set(owner.crtc, "BACKGROUND_COLOR", 0xFFFF << 48)
 
     def name(self, name, id):
         self._ids[name], self._names[id] = id, name

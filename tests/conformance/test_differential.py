@@ -79,9 +79,10 @@ def compare(seed, card, virtual, kernel):
 
 
 @pytest.mark.kms_kernel
+@pytest.mark.guest("latest", also=True)
 @pytest.mark.soak
 @pytest.mark.timeout(600)
-@pytest.mark.skipif(os.uname().release.startswith("6.1."), reason="the card follows Linux 6.12")
+@pytest.mark.skipif(os.uname().release.startswith("6.1."), reason="the card follows later kernels")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_virtual_card_answers_as_vkms_does(seed, kms_where, tmp_path, record_property):
     with closing(Side(lambda: open_kernel(kms_where))) as kernel:

@@ -69,4 +69,4 @@ def test_there_is_one_crtc_and_the_formats_of_vkms(card, client):
     formats = {"XRGB8888", "RGB565", "XRGB16161616", "ARGB8888", "ARGB16161616"}
     offered = set(map(Format, client.formats_of(client.planes_of(OVERLAY)[0])))
     assert len(client.crtcs) == 1
-    assert offered >= formats if card.virtual else offered == formats
+    assert offered >= formats if card.virtual or card.is_new_kernel else offered == formats

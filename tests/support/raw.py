@@ -81,8 +81,16 @@ class Client:
             plane_id_ptr=("count_planes", c_uint32),
         )
         if self.crtcs and self.connectors:
-            self.crtc, self.connector = self.crtcs[0], self.connectors[0]
+            # On newer kernels, vkms lists its writeback connector before its display.
+            self.crtc, self.connector = self.crtcs[0], min(self.connectors, key=self._is_writeback)
             self.primary = self.planes_of(PRIMARY)[0]
+
+    def _is_writeback(self, id):
+        # With room for a mode, this does not probe.
+        mode = s.drm_mode_modeinfo()
+        asked = s.drm_mode_get_connector(connector_id=id, count_modes=1, modes_ptr=addressof(mode))
+        kind = self.call(Ioctl.MODE_GETCONNECTOR, asked).connector_type
+        return c.CONNECTOR_TYPES[kind] == "Writeback"
 
     def close(self):
         if not self.closed:

@@ -6,7 +6,7 @@ import errno
 import struct
 from fractions import Fraction
 
-from ..abi import invalid, refusal
+from ..abi import U64_MAX, invalid, refusal
 from ..model.color import ColorStages
 from ..model.fences import InFence, is_ready, open_out_fence
 from ..model.hardware import Hardware
@@ -100,7 +100,9 @@ class Commit(AtomicState):
         mode = self.mode_of(state) if state["ACTIVE"] else None
         blobs = map(state.get, ("DEGAMMA_LUT", "CTM", "GAMMA_LUT"))
         color = ColorStages(*[objects[id].data if id else b"" for id in blobs])
-        update = Update(Scene(mode, planes, color, primary["FB_ID"] if primary else None))
+        primary_id = primary["FB_ID"] if primary else None
+        background = state.get("BACKGROUND_COLOR", 0) & U64_MAX
+        update = Update(Scene(mode, planes, color, primary_id, background))
         update.modeset = crtc in self.modesets
         update.at_once = self.at_once
         update.async_flip = bool(self.async_flip)

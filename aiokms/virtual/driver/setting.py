@@ -49,6 +49,9 @@ def store(hardware: Hardware, thing: Stateful, state: State, name: str, value: i
         return  # Only the driver can call a link bad.
     if value and name in thing.counted and isinstance(hardware.objects[value], Blob):
         _check_blob(name, hardware.objects[value])
+        # Older kernels refuse a long table too, but only when they check the whole commit.
+        if hardware.options.linux != "6.12" and (entries := state.get(f"{name}_SIZE")):
+            _check_table_length(name, hardware.objects[value], entries)
     state[name] = value
 
 
@@ -63,6 +66,11 @@ def _check_blob(name: str, blob: Blob) -> None:
             valid = False
         if not valid:
             raise invalid(f"blob {blob.id} is no mode")
+
+
+def _check_table_length(name: str, blob: Blob, entries: int) -> None:
+    if len(blob.data) > entries * _BLOB_ITEM_SIZES.get(name, 1):
+        raise invalid(f"the table for {name} is too long")
 
 
 def set_everywhere(hardware: Hardware, values: Mapping[str, object]) -> None:

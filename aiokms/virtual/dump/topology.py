@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -99,16 +100,20 @@ def _add_vrr(hardware: Hardware) -> None:
         attach(hardware, crtc, {"VRR_ENABLED": crtc.state.get("VRR_ENABLED", 0)})
 
 
-def _evident_options(card: Node) -> dict[str, bool]:
+def _evident_options(card: Node) -> dict[str, bool | str]:
     # The drivers of SPI and USB panels have no vblank, and give their modes a clock of 1 kHz.
     modes = [each.get("modes").items(_MOST_MODES)[:1] for each in card["connectors"].items()]
     clocks = [mode["clock"].value for first in modes for mode in first]
     atomic = card["driver"].get("client_caps").get("ATOMIC")
     pipeline = card["driver"].get("client_caps").get("PLANE_COLOR_PIPELINE")
+    kernel = card["driver"].get("kernel").value
+    release = str(kernel.get("release")) if isinstance(kernel, dict) else ""
+    is_new = bool(re.match(r"([7-9]|\d\d)\.", release))
     return {
+        "linux": "7.3" if is_new else "6.12",
         "vblank": 1 not in clocks,
         "atomic": atomic.present and atomic.flag(),
-        "color_pipeline": pipeline.present and pipeline.flag(),
+        "color_pipeline": (pipeline.present and pipeline.flag()) or (is_new and "refused"),
     }
 
 

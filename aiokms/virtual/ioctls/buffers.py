@@ -21,7 +21,11 @@ def create_dumb(file: File, arg: s.drm_mode_create_dumb) -> None:
     row = arg.width * -(-arg.bpp // 8)
     if not 0 < _round_up(row * arg.height, mmap.PAGESIZE) <= U32_MAX or arg.bpp > U32_MAX - 8:
         raise invalid("a dumb buffer's size is zero, or overflows")
-    pitch = _round_up(-(-arg.width * arg.bpp // 8), hardware.options.pitch_alignment)
+    # Newer kernels give a pixel whole bytes, unless it is one of an indexed format.
+    is_packed = hardware.options.linux == "6.12" or arg.bpp in (1, 2, 4)
+    pitch = _round_up(
+        -(-arg.width * arg.bpp // 8) if is_packed else row, hardware.options.pitch_alignment
+    )
     size = _round_up(pitch * arg.height, mmap.PAGESIZE)
     limit = hardware.options.memory_limit
     if limit is not None and size + sum(each.charged for each in hardware.buffers.values()) > limit:

@@ -25,6 +25,7 @@ from .objects import (
 )
 
 _REFLECT_X, _REFLECT_Y = 0x10, 0x20
+_RGB_BITS = (1 << 48) - 1
 _DEPTH_WITHOUT_ZPOS = {PRIMARY: -1, OVERLAY: 0, CURSOR: 1 << 32}
 _BLENDS: tuple[Literal["premultiplied", "coverage", "none"], ...]
 _BLENDS = ("premultiplied", "coverage", "none")
@@ -34,7 +35,7 @@ _ENCODINGS: tuple[Encoding, ...] = ("bt601", "bt709", "bt2020")
 class Scene:
     """A mode of `None` means that the CRTC is off."""
 
-    __slots__ = ("color", "mode", "planes", "primary_id", "watched")
+    __slots__ = ("background", "color", "mode", "planes", "primary_id", "watched")
 
     def __init__(
         self,
@@ -42,7 +43,9 @@ class Scene:
         planes: list[tuple[Plane, State, Framebuffer]],
         color: ColorStages,
         primary_id: int | None,
+        background: int = 0,
     ) -> None:
+        self.background = background
         self.mode = mode
         self.planes = planes
         self.color = color
@@ -57,6 +60,8 @@ class Scene:
         assert self.mode
         ordered = sorted(self.planes, key=lambda entry: (_depth(entry[1]), entry[0].id))
         layers = [layer for _, state, fb in ordered if (layer := _layer(state, fb))]
+        if self.background & _RGB_BITS:
+            layers.insert(0, _background(self.background, self.mode))
         blend = partial(compose, self.mode.hdisplay, self.mode.vdisplay, layers)
         color = self.color
         if color.degamma or color.matrix:
@@ -69,6 +74,12 @@ class Scene:
         buffer, offset, pitch, _ = framebuffer.extents[0]
         size = framebuffer.width, framebuffer.height
         Surface(buffer.memory, framebuffer.fourcc, *size, [pitch], [offset]).blit(self.picture())
+
+
+def _background(argb: int, mode: Timing) -> Layer:
+    """BACKGROUND_COLOR lies under all planes. Its alpha is not seen on a screen."""
+    pixel = Surface(argb.to_bytes(8, "little"), "XRGB16161616", 1, 1, [8], [0])
+    return Layer(pixel, source=(0, 0, 1, 1), destination=(0, 0, mode.hdisplay, mode.vdisplay))
 
 
 def _depth(state: State) -> int:
