@@ -14,10 +14,10 @@ from ..events.tasks import log
 
 _RATE_TOLERANCE = 0.002
 _FIRST_MARGIN_NS = 2_000_000
-# What the driver needs to program the hardware, before we have seen it need more.
-_LEAST_MARGIN_NS = 1_000_000
+# What the kernel needs to get a CPU and program the hardware, until we see it need more.
+_LEAST_MARGIN_NS = 1_250_000
 _MARGIN_STEP_NS = 500_000
-_MARGIN_DECAY, _ESTIMATE_DECAY, _MISS_DECAY = 0.9, 0.98, 0.9999
+_MARGIN_DECAY, _ESTIMATE_DECAY, _MISS_DECAY = 0.96, 0.98, 0.9999
 _MOST_REFUSALS = 3
 
 

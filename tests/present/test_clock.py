@@ -223,7 +223,7 @@ async def test_a_target_means_the_same_time_after_a_pause(kms_device, kms_card, 
 @pytest.mark.timing
 async def test_low_latency_learns_how_little_margin_it_needs(kms_device):
     async with Presenter(kms_device, mode=SMALL, pacing="low-latency") as presenter:
-        await presenter.run(lambda _: spend(kms_device, 2), frames=100)
+        await presenter.run(lambda _: spend(kms_device, 2), frames=150)
     assert (presenter.stats.missed, presenter.stats.late) == (0, 0)
     assert presenter.stats.latency_ns.p50 <= 3.5 * MS
 
