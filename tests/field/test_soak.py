@@ -49,6 +49,7 @@ def count_blobs(device):
 def census(device, card):
     gc.collect()
     (sys._clear_internal_caches if sys.version_info >= (3, 13) else sys._clear_type_cache)()
+    gc.collect()  # Some garbage is freed only by a second pass.
     counts = {
         "Python objects": sys.getallocatedblocks(),
         "resident KiB": int(Path("/proc/self/statm").read_text().split()[1]) * 4,

@@ -7,7 +7,7 @@ from aiokms.present.swapchain import framebuffer_of
 
 
 def driver_of(presenter):
-    return presenter._parts.version.name
+    return presenter._parts.version[0]
 
 
 def framebuffer_on_screen(presenter):
