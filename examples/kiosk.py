@@ -1,4 +1,4 @@
-"""A sign that stays up: it waits for a display, follows replugging, and reopens a lost card.
+"""A sign that stays up: it waits for a card and a display, and outlives the loss of either.
 
 kiosk.service starts it at boot.
 """
@@ -6,6 +6,7 @@ kiosk.service starts it at boot.
 import argparse
 import asyncio
 import logging
+import signal
 from contextlib import suppress
 
 from PIL import Image, ImageDraw, ImageFont, ImageOps
@@ -13,7 +14,7 @@ from PIL import Image, ImageDraw, ImageFont, ImageOps
 import aiokms
 
 TRACK, AMBER = (14, 17, 30), (255, 184, 64)
-RETRY_SECONDS = 1
+RETRY_SECONDS = 0.2
 
 
 def draw_sign(width, height, message):
@@ -25,7 +26,6 @@ def draw_sign(width, height, message):
 
 
 async def show(device, message):
-    await device.wait_for_connector()
     # While the cable is out, the presenter pauses by itself, and this loop with it.
     async with aiokms.Presenter(device, fps=30) as presenter:
         async for frame in presenter:
@@ -41,11 +41,11 @@ async def show(device, message):
 async def main(message):
     while True:
         try:
-            async with aiokms.open_device() as device:
+            async with aiokms.open_device(wait=True, stop_on=signal.SIGTERM) as device:
                 await show(device, message)
-            return  # Only closing the window of AIOKMS_DEVICE=window ends the block quietly.
-        except (aiokms.NoDeviceError, aiokms.NotMasterError, aiokms.DeviceLostError) as error:
-            # At boot the driver may not be loaded yet, or the splash screen may still be up.
+            return  # On SIGTERM, or when the window of AIOKMS_DEVICE=window is closed.
+        except (aiokms.DeviceLostError, aiokms.NoDisplayError, aiokms.NotMasterError) as error:
+            # At boot, the firmware's framebuffer goes when the real driver has loaded.
             logging.warning("trying again: %s", error)
             await asyncio.sleep(RETRY_SECONDS)
 

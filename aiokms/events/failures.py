@@ -33,6 +33,7 @@ _CAUSES = {
     errno.ENOMEM: "the kernel is out of memory",
     errno.ENOSPC: "a source rectangle reaches outside its framebuffer, or bandwidth ran out",
     errno.ENOSYS: "the driver does not implement this call",
+    errno.ENOTTY: "a forked child does not inherit the card, and must open it itself",
     errno.EOPNOTSUPP: "the driver does not implement this call",
     errno.ERANGE: "a size or position is out of the driver's range",
 }

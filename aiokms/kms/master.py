@@ -71,20 +71,18 @@ class Master:
         return self.held()
 
     async def require(self, doing: str) -> None:
-        """`claim`, or raise what `refusal` gives."""
+        """`claim`, or raise `NotMasterError` with the reason."""
+        if self.suspended and self.role is not Role.WATCHER:
+            raise NotMasterError(errno.EACCES, f"cannot {doing}: {_SUSPENDED}")
         if not self.claim():
             raise await self.refusal(doing)
 
     async def refusal(self, doing: str) -> NotMasterError:
         """Say why we cannot do something, such as "present on /dev/dri/card0", and who can."""
-        if self.role is Role.WATCHER:
-            why = _WATCHING
-        elif self.suspended:
-            why = _SUSPENDED
-        else:
-            why = await self._file.dispatcher.in_thread(
-                partial(blame_master, self._path, search=True)
-            )
+        why = _WATCHING
+        if self.role is not Role.WATCHER:
+            search = partial(blame_master, self._path, search=True)
+            why = await self._file.dispatcher.in_thread(search)
         return NotMasterError(errno.EACCES, f"cannot {doing}: {why}")
 
     async def suspend(self) -> None:

@@ -7,13 +7,13 @@ import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from ..errors import InvalidArgumentError, NoDeviceError, NoPermissionError
 from ..kms.checks import HasFileno, descriptor
 from ..uapi.card import Card
 from ..uapi.kernel import KernelCard
-from .discovery import JOIN_VIDEO, NODES, DeviceInfo, find_device
+from .discovery import JOIN_VIDEO, NODES, DeviceInfo, find_device, rank_devices
 
 _DRM_MAJOR = 226
 _SIMULATED = ("virtual", "window")
@@ -29,8 +29,18 @@ class Hardware(Protocol):
 Where = str | os.PathLike[str] | int | DeviceInfo | HasFileno | Hardware | None
 
 
-def open_card(where: Where) -> tuple[Card | str, bool]:
-    """Return the card or a path for `open_node`, and whether its open file is somebody else's."""
+class Nodes(NamedTuple):
+    """Real cards, for `open_node`."""
+
+    paths: list[str]
+    """The best is first."""
+    name: str | None = None
+    """The driver or connector that was asked for."""
+    by_default: bool = False
+
+
+def open_card(where: Where) -> tuple[Card | Nodes, bool]:
+    """Return the card or the nodes to try, and whether its open file is somebody else's."""
     if where is None:
         return _find_default(), False
     if isinstance(where, DeviceInfo):
@@ -48,17 +58,17 @@ def open_card(where: Where) -> tuple[Card | str, bool]:
     )
 
 
-def _find_default() -> Card | str:
+def _find_default() -> Card | Nodes:
     text = os.environ.get("AIOKMS_DEVICE", "").strip()
     if not text:
-        return _check_node(find_device(None).path)
+        return _find_nodes(None)
     try:
         return _find_named(text)
     except NoDeviceError as error:
         raise type(error)(error.errno, f"AIOKMS_DEVICE is {text!r}: {error.strerror}") from None
 
 
-def _find_named(text: str) -> Card | str:
+def _find_named(text: str) -> Card | Nodes:
     if text.partition(":")[0].strip().casefold() in _SIMULATED:
         from ..virtual import from_spec
 
@@ -69,7 +79,14 @@ def _find_named(text: str) -> Card | str:
         return _check_node(str(NODES / text))
     if not text.strip():
         raise InvalidArgumentError("the device's name is empty; None picks the best card")
-    return _check_node(find_device(text).path)
+    return _find_nodes(text)
+
+
+def _find_nodes(name: str | None) -> Nodes:
+    best = find_device(name).path
+    _check_node(best)
+    others = [each.path for each in rank_devices(name) if each.path != best]
+    return Nodes([best, *others], name, by_default=name is None)
 
 
 def _is_drm(status: os.stat_result) -> bool:
@@ -93,14 +110,14 @@ def _explaining(path: str) -> Iterator[None]:
         raise InvalidArgumentError(f"{path!r} is no path: {error}") from None
 
 
-def _check_node(path: str) -> str:
+def _check_node(path: str) -> Nodes:
     """Check before opening, since opening another kind of device or a FIFO has side effects."""
     with _explaining(path):
         status = os.stat(path)
     if not _is_drm(status):
         cure = f". If it is a dump of a card, use the device virtual:{path}"
         raise _not_drm(path, cure * stat.S_ISREG(status.st_mode))
-    return path
+    return Nodes([path])
 
 
 def open_node(path: str) -> Card:

@@ -133,35 +133,40 @@ def _is_barred(device: DeviceInfo) -> bool:
     return not os.access(device.path, os.R_OK | os.W_OK, effective_ids=True)
 
 
-def _fold(name: str) -> str:
+def fold(name: str) -> str:
     return name.strip().casefold().replace("_", "-").removesuffix("-drm")
 
 
-def find_device(name: str | None) -> DeviceInfo:
-    """Return the best card for a display, among those with this driver or connector."""
+def rank_devices(name: str | None) -> list[DeviceInfo]:
+    """Return the cards with this driver or connector, with the best for a display first."""
+    wanted = fold(name or "")
 
     def is_among(connectors: Iterable[str], card: DeviceInfo) -> bool:
-        return any(names_connector(_fold(name or ""), each, card.path) for each in connectors)
+        return any(names_connector(wanted, each, card.path) for each in connectors)
 
     def fits(card: DeviceInfo) -> bool:
         if not name:
             return card.can_modeset
-        return _fold(name) == _fold(card.driver) or is_among(card.connectors, card)
+        return wanted == fold(card.driver) or is_among(card.connectors, card)
 
     # Opening a card makes us its master for a moment, and closing it can end a splash screen.
-    devices = _list(ask=False)
-    if not any(map(fits, devices)):
-        devices = list_devices()
-    if fitting := list(filter(fits, devices)):
-        return min(
-            fitting,
-            key=lambda each: (
-                not is_among(each.connected, each),
-                not each.connected,
-                each.driver in _STAND_INS,
-                _is_barred(each),
-            ),
-        )
+    fitting = list(filter(fits, _list(ask=False))) or list(filter(fits, list_devices()))
+    return sorted(
+        fitting,
+        key=lambda each: (
+            not is_among(each.connected, each),
+            not each.connected,
+            each.driver in _STAND_INS,
+            _is_barred(each),
+        ),
+    )
+
+
+def find_device(name: str | None) -> DeviceInfo:
+    """Return the first of `rank_devices`, or raise why there is none."""
+    if ranked := rank_devices(name):
+        return ranked[0]
+    devices = list_devices()
     wish = f"has the driver or connector {name!r}" if name else "can do modesetting"
     found = "; ".join(
         f"{each.path} is {each.driver or 'unknown'} ({', '.join(each.connectors) or 'no outputs'})"

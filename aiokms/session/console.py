@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import signal
 import threading
@@ -13,11 +12,13 @@ from functools import partial
 import anyio
 
 from ..errors import ClosedError, InvalidArgumentError, KmsError, NotMasterError, UnsupportedError
-from ..events.failures import NOT_MASTER
-from ..events.tasks import Once, Task, enter, log
+from ..events.tasks import CoalescingTask, Once, Task, enter, log
 from ..events.waits import Pending
+from ..kms.changes import Change
+from ..kms.master import Role
 from ..uapi.vt import VirtualTerminal
 from .device import Device, parts_of
+from .signals import before_being_killed
 
 # Real-time signals, since apps have their own uses for SIGUSR1 and SIGUSR2.
 _ACQUIRE, _RELEASE = signal.SIGRTMIN, signal.SIGRTMAX
@@ -31,11 +32,12 @@ class Console:
 
     Inside it, the kernel draws no text or cursor over the picture. On a switch away, presenters
     pause and DRM master is dropped; on return they resume. Enter it before them, on the main
-    thread. It handles SIGRTMIN and SIGRTMAX.
+    thread. It handles SIGRTMIN and SIGRTMAX, and gives the terminal back before a signal that the
+    app does not handle kills the process. On a device from a seat, it leaves all this to the seat.
 
     `tty` is the controlling terminal by default. Another, like "/dev/tty7", is switched to.
     `mute_keyboard` keeps typing from reaching the shell. That also turns off Ctrl-C and
-    Ctrl+Alt+F1, and a process that is killed leaves the keyboard dead.
+    Ctrl+Alt+F1, and SIGKILL or a crash leaves the keyboard dead.
 
     Entering raises `UnsupportedError` if `tty` is no virtual terminal or cannot be used, and
     `NotMasterError` if another program keeps the display.
@@ -51,11 +53,15 @@ class Console:
         parts = parts_of(device)
         self._device, self._exit_stack = device, parts.exit_stack
         self._master, self._dispatcher = parts.master, parts.dispatcher
+        self._changes, self._seat = parts.changes, parts.seat
         if not isinstance(tty, str | os.PathLike | None):
             raise InvalidArgumentError(f"tty must be a path such as '/dev/tty7', not {tty!r}")
         self._path = "/dev/tty" if tty is None else os.fspath(tty)
         self._mute_keyboard = mute_keyboard
-        self._entered = self._open = self._suspended = False
+        self._entered = self._open = self._suspended = self._resuming = False
+        self._keyboard: int | None = None
+        """The mode that a muted keyboard is to get back."""
+        self._came_from: int | None = None
         self._starting = anyio.Lock()
         self._undo = AsyncExitStack()
         self._close = Once(self._stop)
@@ -63,6 +69,8 @@ class Console:
     @property
     def active(self) -> bool:
         """Whether its terminal is the one on screen. It is false outside `async with`."""
+        if self._seat is not None:
+            return self._open and self._seat.active
         return self._open and self._is_showing(self._terminal.number)
 
     def _is_showing(self, number: int) -> bool:
@@ -85,7 +93,10 @@ class Console:
         async with self._starting:
             self._dispatcher.waits.check()
             self._exit_stack.push(self._close)
-            await self._take_over()
+            if self._seat is None:
+                await self._take_over()
+            else:
+                self._mark_open()
         self._exit_stack.check()
 
     async def _stop(self) -> None:
@@ -96,7 +107,13 @@ class Console:
             finally:
                 self._exit_stack.discard(self._close)
 
+    def _mark_open(self) -> None:
+        self._open = True
+        self._undo.callback(setattr, self, "_open", False)
+
     async def _take_over(self) -> None:
+        if self._master.role is Role.WATCHER:
+            raise await self._master.refusal(f"take {self._path}")
         if threading.current_thread() is not threading.main_thread():
             raise UnsupportedError("a Console needs signals, so its loop must be the main thread's")
         if signal.getsignal(_RELEASE) not in (signal.SIG_DFL, signal.SIG_IGN):
@@ -120,6 +137,7 @@ class Console:
             is_master = self._try_for_master()
         else:
             self._undo.push_async_callback(self._go_back, previous, self._device.is_master)
+            self._came_from = previous
             terminal.activate(terminal.number)
             if not await self._comes_true(partial(self._is_showing, terminal.number)):
                 raise UnsupportedError(f"the program on screen does not give way to {self._path}")
@@ -127,7 +145,7 @@ class Console:
                 raise UnsupportedError(f"another program has {self._path}: choose a free terminal")
             is_master = await self._comes_true(self._try_for_master)
         if not is_master:
-            raise NotMasterError(errno.EACCES, f"cannot take {self._path}: {NOT_MASTER}")
+            raise await self._master.refusal(f"take {self._path}")
 
     async def _go_back(self, previous: int, was_master: bool) -> None:
         with suppress(OSError, KmsError):
@@ -140,21 +158,48 @@ class Console:
     async def _take_terminal(self) -> None:
         undo, terminal = self._undo, self._terminal
         await self._start_listening()
-        terminal.handle_switching(_RELEASE, _ACQUIRE)
+        undo.enter_context(before_being_killed(self._give_back_at_once))
         undo.callback(_restore, terminal.leave_switching)
         # Always restore text mode: if we found graphics mode, a killed program had left it.
         to_text = partial(_restore, terminal.set_mode, terminal.TEXT)
         undo.push_async_callback(self._dispatcher.in_thread, to_text)
-        terminal.set_mode(terminal.GRAPHICS)
         if self._mute_keyboard:
             found = terminal.keyboard()
-            working = terminal.KEYBOARD_UNICODE if found == terminal.KEYBOARD_OFF else found
-            undo.callback(_restore, terminal.set_keyboard, working)
+            self._keyboard = terminal.KEYBOARD_UNICODE if found == terminal.KEYBOARD_OFF else found
+            undo.callback(_restore, terminal.set_keyboard, self._keyboard)
+        self._mark_open()
+        await self._hold()
+        holds = CoalescingTask(self._hold)
+
+        def notice(change: Change) -> None:
+            # The app has taken master back. A child that had it has reset the terminal on leaving.
+            if change is Change.MASTER_REGAINED and not self._resuming:
+                holds.request()
+
+        undo.push_async_callback(holds.stop)
+        await self._changes.add(notice)
+        undo.callback(self._changes.remove, notice)
+
+    async def _hold(self) -> None:
+        terminal = self._terminal
+        terminal.handle_switching(_RELEASE, _ACQUIRE)
+        terminal.set_mode(terminal.GRAPHICS)
+        if self._mute_keyboard:
             terminal.set_keyboard(terminal.KEYBOARD_OFF)
-        self._open = True
-        undo.callback(setattr, self, "_open", False)
-        if not self.active:  # The user switched before we were told of switches.
+        if not self.active:  # The user switched while we were not told of switches.
             await self._give_up_master()
+
+    def _give_back_at_once(self) -> None:
+        """The process is about to die, and the kernel would leave the terminal as it is."""
+        terminal = self._terminal
+        with suppress(KmsError):
+            self._master.drop()
+        if self._keyboard is not None:
+            _restore(terminal.set_keyboard, self._keyboard)
+        _restore(terminal.set_mode, terminal.TEXT)
+        _restore(terminal.leave_switching)
+        if self._came_from is not None and self._is_showing(terminal.number):
+            _restore(terminal.activate, self._came_from)
 
     async def _start_listening(self) -> None:
         scope, listening = anyio.CancelScope(), anyio.Event()
@@ -190,7 +235,8 @@ class Console:
 
     async def _give_up_master(self) -> None:
         self._dispatcher.polls.stop(self._take_master_back)
-        self._suspended = True
+        # If the app has dropped master itself, as for a child, it is the app's to take back.
+        self._suspended |= not self._master.suspended
         await self._master.suspend()
 
     def _try_for_master(self) -> bool:
@@ -203,6 +249,7 @@ class Console:
     def _take_master_back(self) -> None:
         if not (self._suspended and self.active):
             return
+        self._resuming = True
         try:
             self._master.resume()
         except KmsError:  # The program that we come from still has it, perhaps for good.
@@ -210,6 +257,8 @@ class Console:
         else:
             self._suspended = False
             log.info("back on screen")
+        finally:
+            self._resuming = False
 
     async def _comes_true(self, condition: Callable[[], bool]) -> bool:
         """Poll, because the kernel's own wait for a switch has no timeout."""

@@ -27,8 +27,10 @@ from ..kms.master import Master, Role
 from ..kms.objects import vblank_source
 from ..kms.snapshot import Snapshot
 from ..kms.table import ObjectTable
+from ..uapi.libseat import SeatConnection
 from .hotplug import HotplugWatcher
 from .input_devices import InputDevices, OwnInputDevices
+from .seat import Seat
 
 
 class DeviceParts:
@@ -49,6 +51,7 @@ class DeviceParts:
         self.changes = changes
         self.version = version
         self.master = Master(file, changes, role)
+        self.seat: Seat | None = None
         self.input_devices: InputDevices = OwnInputDevices()
         self.claims = Claims()
         self.hotplug = HotplugWatcher(objects, self.master)
@@ -64,6 +67,11 @@ class DeviceParts:
         survey = partial(_survey, file, UserChanges(file, changes), atomic)
         version, objects, saved_state = await file.dispatcher.in_thread(survey)
         return cls(objects, changes, version, saved_state, role)
+
+    def follow(self, connection: SeatConnection) -> None:
+        """Pause and resume with the seat that the card is from, and get input devices there."""
+        self.seat = self.input_devices = Seat(connection, self.master, self.dispatcher)
+        self.exit_stack.push(self.seat.stop)
 
     async def _stop(self) -> None:
         self.dispatcher.end(ClosedError(f"{self.file.path} is closed"))

@@ -7,6 +7,7 @@ import mmap
 import os
 from functools import partial
 
+from . import forks
 from .card import HotplugSource
 from .clock import SystemClock
 
@@ -18,7 +19,7 @@ class KernelCard:
 
     def __init__(self, fd: int, path: str) -> None:
         self.path = path
-        self._fd = fd
+        self._fd = forks.withhold(fd)
         # The flag is shared with whoever lent us the file, so `close` puts it back.
         self._was_blocking = os.get_blocking(fd)
         os.set_blocking(fd, False)
@@ -33,7 +34,7 @@ class KernelCard:
         return self._fd
 
     def mmap(self, offset: int, size: int) -> mmap.mmap:
-        return mmap.mmap(self._fd, size, offset=offset)
+        return forks.map_withheld(self._fd, offset, size)
 
     def is_present(self) -> bool:
         # Its number goes to no other card for as long as we have it open.
@@ -49,4 +50,4 @@ class KernelCard:
 
     def close(self) -> None:
         os.set_blocking(self._fd, self._was_blocking)
-        os.close(self._fd)
+        forks.close(self._fd)

@@ -33,13 +33,12 @@ def _uevents_arrive() -> bool:
 
 
 class UeventSource:
-    def __init__(self, listener: socket.socket, device_number: int) -> None:
+    def __init__(self, listener: socket.socket, device_number: int | None) -> None:
         self._socket = listener
-        self._ours = {
-            "SUBSYSTEM": "drm",
-            "MAJOR": str(os.major(device_number)),
-            "MINOR": str(os.minor(device_number)),
-        }
+        self._ours = {"SUBSYSTEM": "drm"}
+        if device_number is not None:
+            self._ours["MAJOR"] = str(os.major(device_number))
+            self._ours["MINOR"] = str(os.minor(device_number))
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -63,8 +62,8 @@ class UeventSource:
         self._socket.close()
 
 
-def open_uevents(device_number: int) -> UeventSource | None:
-    """Listen for one card's uevents. Return `None` where they cannot be trusted to arrive."""
+def open_uevents(device_number: int | None) -> UeventSource | None:
+    """Listen for one card's uevents, or for all cards'. Return `None` where they may not arrive."""
     try:
         if not _uevents_arrive():
             return None

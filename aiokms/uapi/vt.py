@@ -8,6 +8,8 @@ import os
 import struct
 from typing import Any
 
+from . import forks
+
 _TIOCGDEV = 0x80045432
 _KDSETMODE = 0x4B3A
 _KDGKBMODE, _KDSKBMODE = 0x4B44, 0x4B45
@@ -36,6 +38,7 @@ class VirtualTerminal:
         except OSError:
             os.close(self._fd)
             raise
+        forks.withhold(self._fd)  # A child that unwinds must not hand our terminal back.
 
     def _ioctl(self, request: int, argument: Any) -> Any:
         try:
@@ -46,7 +49,7 @@ class VirtualTerminal:
         # A hang-up, as when a getty starts, kills our file but leaves all our settings in force.
         with open(os.open(f"/dev/tty{self.number}", _OPEN_FLAGS), "rb", 0) as new:
             os.dup2(new.fileno(), self._fd, inheritable=False)
-        return fcntl.ioctl(self._fd, request, argument)
+        return fcntl.ioctl(forks.withhold(self._fd), request, argument)
 
     def _get(self, request: int, layout: str) -> int:
         """Return the first field of the reply."""
@@ -86,4 +89,4 @@ class VirtualTerminal:
         self._ioctl(_VT_RELDISP, 1)
 
     def close(self) -> None:
-        os.close(self._fd)
+        forks.close(self._fd)

@@ -173,7 +173,7 @@ async def test_kiosk_survives_a_late_display_another_display_and_a_lost_card(
         for status in ("disconnected", "connected")
     )
     cards, open_device = [first, second], aiokms.open_device
-    monkeypatch.setattr(aiokms, "open_device", lambda: open_device(cards.pop(0)))
+    monkeypatch.setattr(aiokms, "open_device", lambda **how: open_device(cards.pop(0), **how))
     main = load("kiosk.py", "Open")
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(lambda: main)

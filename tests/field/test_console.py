@@ -1,5 +1,6 @@
 """`Console`, with real virtual terminals and a second process that wants the display."""
 
+import faulthandler
 import fcntl
 import os
 import signal
@@ -17,6 +18,7 @@ import aiokms
 from aiokms import Console, Presenter
 from aiokms.kms.mode import encode_mode
 from tests.support.cables import PATIENCE, assert_lit, display_state, in_a_guest, pausing, until
+from tests.support.children import forked
 from tests.support.pictures import BLUE, GREEN, RED, show
 from tests.support.refresh import SMALL, gather
 
@@ -25,6 +27,7 @@ pytestmark = pytest.mark.anyio
 OURS, RIVALS, TEXT = 1, 2, 3
 KDSETMODE, KDGETMODE, KDGKBMODE, KDSKBMODE = 0x4B3A, 0x4B3B, 0x4B44, 0x4B45
 VT_GETMODE, VT_SETMODE, VT_ACTIVATE, TIOCVHANGUP = 0x5601, 0x5602, 0x5606, 0x5437
+VT_WAITACTIVE = 0x5607
 UNICODE, OFF = 3, 4
 # Whether it is in graphics mode, whether a process handles its switches, and its keyboard's mode.
 PLAIN, TAKEN, MUTED = (0, 0, UNICODE), (1, 1, UNICODE), (1, 1, OFF)
@@ -55,13 +58,14 @@ def handlers():
 
 
 @pytest.fixture
-async def _terminals():
+def _terminals():
     yield
     for number in (OURS, RIVALS, TEXT):
         tty_ioctl(number, KDSETMODE, 0)
         tty_ioctl(number, VT_SETMODE, bytes(8))
         tty_ioctl(number, KDSKBMODE, UNICODE)
-    await switch_to(OURS)
+    tty_ioctl(OURS, VT_ACTIVATE, OURS)
+    tty_ioctl(OURS, VT_WAITACTIVE, OURS)
 
 
 def on_terminals(test):
@@ -231,7 +235,8 @@ async def test_the_keyboard_is_muted_only_on_request(kms_device, mute, inside):
         async with console:
             assert state_of(OURS) == inside
             changed = {number for number, each in handlers().items() if each != before[number]}
-            assert changed == {signal.SIGRTMIN, signal.SIGRTMAX}
+            assert {signal.SIGRTMIN, signal.SIGRTMAX} <= changed
+            assert {before[number] for number in changed} == {signal.SIG_DFL}
             raise LookupError
 
     with pytest.raises(LookupError):
@@ -318,3 +323,101 @@ async def test_it_is_refused_off_the_main_thread():
 
     with pytest.raises(aiokms.UnsupportedError, match="main thread"):
         await anyio.to_thread.run_sync(anyio.run, enter)
+
+
+async def hold_the_terminal(where, say, tty=OURS):
+    async with (
+        aiokms.open_device(where) as device,
+        Console(device, f"/dev/tty{tty}", mute_keyboard=True),
+        Presenter(device, mode=SMALL) as presenter,
+    ):
+        await show(presenter, RED)
+        say("showing")
+        await anyio.sleep_forever()
+
+
+@on_terminals
+@pytest.mark.parametrize(
+    ("loop", "number", "tty"),
+    [
+        (("asyncio", {}), signal.SIGTERM, OURS),
+        (("asyncio", {"use_uvloop": True}), signal.SIGHUP, OURS),
+        (("trio", {}), signal.SIGUSR1, TEXT),
+    ],
+)
+def test_a_signal_that_kills_leaves_a_usable_terminal(kms_where, loop, number, tty):
+    def app(say):
+        anyio.run(hold_the_terminal, kms_where, say, tty, backend=loop[0], backend_options=loop[1])
+
+    with forked(app) as child:
+        assert (child.hear(), state_of(tty)) == ("showing", MUTED)
+        assert (child.end_by(number), state_of(tty)) == (-number, PLAIN)
+    anyio.run(until, lambda: on_screen() == OURS)
+
+
+@on_terminals
+async def test_no_handler_of_the_app_is_displaced(kms_device, afterwards):
+    heard = []
+
+    def handle(number, handler=lambda number, _: heard.append(number)):
+        afterwards.callback(signal.signal, number, signal.getsignal(number))
+        signal.signal(number, handler)
+
+    handle(signal.SIGTERM)
+    handle(signal.SIGHUP, signal.SIG_IGN)
+    faulthandler.register(signal.SIGUSR2, sys.__stderr__)  # Python does not know of this one.
+    afterwards.callback(faulthandler.unregister, signal.SIGUSR2)
+    afterwards.callback(signal.signal, signal.SIGUSR1, signal.SIG_DFL)
+    async with Console(kms_device, "/dev/tty1"):
+        signal.signal(signal.SIGUSR1, signal.getsignal(signal.SIGTERM))
+        for number in signal.SIGTERM, signal.SIGHUP, signal.SIGUSR2:
+            signal.raise_signal(number)
+        assert state_of(OURS) == TAKEN
+    signal.raise_signal(signal.SIGUSR1)
+    assert heard == [signal.SIGTERM, signal.SIGUSR1]
+
+
+@on_terminals
+@pytest.mark.parametrize("ends_on", [OURS, TEXT])
+def test_it_holds_again_after_a_child_has_had_the_terminal(kms_where, ends_on):
+    def game(say):
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCONT])
+        say("ready")
+        signal.sigwait([signal.SIGCONT])
+        anyio.run(hold_the_terminal, kms_where, say)
+
+    async def menu(child):
+        async with (
+            aiokms.open_device(kms_where) as device,
+            Console(device, "/dev/tty1", mute_keyboard=True),
+            Presenter(device, mode=SMALL) as presenter,
+        ):
+            await show(presenter, BLUE)
+            device.drop_master()
+            os.kill(child.pid, signal.SIGCONT)
+            assert await anyio.to_thread.run_sync(child.hear) == "showing"
+            await switch_to(ends_on)
+            child.end_by(signal.SIGTERM)
+            assert state_of(OURS) == PLAIN
+            device.set_master()
+            await until(lambda: state_of(OURS) == MUTED)
+            await switch_to(TEXT)
+            await until(lambda: not device.is_master)
+            async with pausing(presenter, None):
+                await switch_to(OURS)
+            await assert_lit(presenter, BLUE)
+
+    with forked(game) as child:
+        assert child.hear() == "ready"
+        anyio.run(menu, child)
+    assert state_of(OURS) == PLAIN
+
+
+@on_terminals
+async def test_a_switch_back_does_not_take_the_master_that_the_app_dropped(kms_device, logged):
+    async with Console(kms_device, "/dev/tty1"):
+        kms_device.drop_master()
+        # The last switch is allowed only once the return before it has been dealt with.
+        for number in TEXT, OURS, TEXT:
+            await switch_to(number)
+        assert "back on screen" not in logged()

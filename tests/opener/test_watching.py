@@ -30,7 +30,7 @@ async def test_a_watcher_leaves_master_to_whoever_comes_later(where):
 
 async def test_a_watcher_never_takes_master_though_it_is_free(where):
     async with open_device(where, master=False) as watcher:
-        with pytest.raises(NotMasterError):
+        with pytest.raises(NotMasterError, match="master=False"):
             async with aiokms.Presenter(watcher):
                 pass
         with pytest.raises(NotMasterError, match="master=False"):
