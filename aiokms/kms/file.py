@@ -30,11 +30,16 @@ from .exit_stack import DeviceExitStack
 from .ids import CrtcId
 from .registry import GemHandles, Resources
 
-Version = tuple[str, tuple[int, int, int], str, str]
-
 # Without the last, the drivers of virtual machines hide their cursor planes.
 _FOR_ATOMIC = ("ATOMIC", "WRITEBACK_CONNECTORS", "CURSOR_PLANE_HOTSPOT")
 _NOT_OFFERED = (errno.EINVAL, errno.EOPNOTSUPP, errno.EACCES)
+
+
+class Version(NamedTuple):
+    name: str
+    number: tuple[int, int, int]
+    date: str
+    description: str
 
 
 class CardResources(NamedTuple):
@@ -62,7 +67,7 @@ class DrmFile:
         self._definitions: dict[int, Definition] = {}
 
     def read_version(self) -> Version:
-        return read_version(partial(self.call, Ioctl.VERSION, subject=self.path))
+        return Version(*read_version(partial(self.call, Ioctl.VERSION, subject=self.path)))
 
     def negotiate(self, atomic: bool) -> None:
         """Set those of our client capabilities that the driver has."""
