@@ -4,6 +4,7 @@ import fcntl
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -73,6 +74,13 @@ def pid_of(unit):
     return int(run("systemctl", "show", "-PMainPID", unit))
 
 
+def kill(unit, number=signal.SIGKILL):
+    pid = pid_of(unit)
+    assert pid, run("journalctl", "-n40") + said()
+    os.kill(pid, number)
+    return pid
+
+
 def start_app(seat, *options):
     SAID.unlink(missing_ok=True)
     output = f"-pStandardOutput=file:{SAID}", "-pStandardError=inherit"
@@ -122,7 +130,7 @@ def test_an_idle_app_of_a_user_in_no_group_follows_switches(manager):
             assert lines(before + 2)[-1] == "resumed, active: True"
             assert is_app_on_screen()
         eventually(partial(is_heard, "f12"))
-    run("kill", str(pid_of("app")))
+    kill("app", signal.SIGTERM)
     assert lines(6)[5:] == ["ended"]
     assert "key c" not in said()
     eventually(lambda: is_terminal_usable() and not is_app_on_screen())
@@ -132,7 +140,7 @@ def test_an_idle_app_of_a_user_in_no_group_follows_switches(manager):
 @needs_polkit
 def test_logind_mends_the_terminal_of_a_killed_app_whose_worker_lives():
     start_on("logind")
-    run("kill", "-KILL", str(pid_of("app")))
+    kill("app")
     eventually(lambda: is_terminal_usable() and not is_app_on_screen())
     assert "seated.py" in run("loginctl", "user-status", "--full", "kiosk")
 
@@ -183,8 +191,7 @@ def test_the_kiosk_service_waits_for_a_splash_comes_back_and_stops():
         run("systemctl", "enable", "--now", "kiosk")
         eventually(lambda: "is taken" in run("journalctl", "-ukiosk"))
     eventually(is_app_on_screen)
-    first = pid_of("kiosk")
-    run("kill", "-KILL", str(first))
+    first = kill("kiosk")
     eventually(lambda: pid_of("kiosk") not in (0, first) and is_app_on_screen())
     stop_kiosk()
     assert "Traceback" not in run("journalctl", "-ukiosk")
@@ -209,8 +216,7 @@ def test_the_kiosk_service_with_a_terminal_or_a_session(word, old, new):
     eventually(lambda: not is_app_on_screen())
     run("chvt", "1")
     eventually(is_app_on_screen)
-    first = pid_of("kiosk")
-    run("kill", "-KILL", str(first))
+    first = kill("kiosk")
     eventually(is_terminal_usable)
     eventually(lambda: pid_of("kiosk") not in (0, first) and is_app_on_screen())
     stop_kiosk()
