@@ -30,7 +30,8 @@ ls /dev/uinput /dev/pts/ptmx /sys/class/graphics/fbcon /sys/class/drm >files
 ls /sys/class/net >network
 cat /proc/cmdline >cmdline
 cat ../neighbour >seen
-for path in ../neighbour /dev/shm/new /tmp/new; do echo changed >$path && cat $path; done >scratch
+new=aiokms-survey
+for path in ../neighbour /dev/shm/$new /tmp/$new; do echo changed >$path && cat $path; done >scratch
 touch /usr/new 2>refused
 echo '<4>WARNING: only a drill' >/dev/kmsg
 setsid sleep 1000 &
