@@ -175,7 +175,7 @@ class Planner:
         else:
             changed = [each for each in states if before is None or each not in before.planes]
             self._arranger.refuse(self._arrangement, {each.plane for each in changed or states})
-        self._arrangement = self._arrangement._replace(layers=[])  # So that none is the same.
+        self._arrangement = Arrangement()
         return bool(states)
 
     def _works_bare(self, primary: Framebuffer, before: Scene | None) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import anyio
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import aiokms
@@ -132,6 +132,17 @@ def reference(background, models):
     return compose(width, height, [Layer(frame, whole, whole), *layers]).astype(int)
 
 
+SPRITE = ("RGBA", (30, 20), ("bt601", False), None, False)
+EACH_CHANGE = [("alpha", 0.5), ("picture", SPRITE), ("z", 1), ("position", (9, 9)), ("visible", 0)]
+
+
+@example(
+    planes={"overlays": 0},
+    atomic=True,
+    options={},
+    first=[("overlay", SPRITE, (0, 0)), ("overlay", SPRITE, (20, 10))],
+    script=[([], "whole"), *(([(0, each)], "update") for each in EACH_CHANGE)],
+)
 @settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(
     planes=plane_options() | st.sampled_from(list(REAL_PLANES.values())),

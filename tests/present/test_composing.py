@@ -229,6 +229,19 @@ async def test_a_layer_that_is_refused_after_all_does_not_fail_its_frame(device,
         assert kms_card.screen()[0, x - 1 : x + 1].tolist() == [list(BLUE), list(RED)]
 
 
+@virtual(overlays=0)
+async def test_a_layer_can_be_removed_after_a_refused_frame(kms_device, kms_card):
+    async with aiokms.Presenter(kms_device) as presenter:
+        layer = add(presenter, plain(8, 8, RED))
+        await show(presenter)
+        kms_card.fail_ioctl(errno.EINVAL, "MODE_ATOMIC")
+        with pytest.raises(aiokms.IoctlError):
+            await show(presenter)
+        layer.remove()
+        await show(presenter, BLUE)
+        assert (kms_card.screen() == BLUE).all()
+
+
 @virtual(overlays=[VirtualPlane(scaling=False)])
 async def test_composed_layers_come_back_on_another_monitor(screen, kms_card):
     add(screen, plain(4, 4, RED), size=(20, 20))
