@@ -1,5 +1,7 @@
 """YUV and rotated planes. The kernel composes them, and its writeback is the witness."""
 
+import errno
+
 import numpy as np
 import pytest
 
@@ -93,3 +95,10 @@ async def test_a_turned_presenter_turns_its_layers_too(device, rotation):
         await show(presenter, expected)
         expected[20:52, 10:58] = sprite
         assert np.array_equal(await presenter.crtc.capture(), np.rot90(expected, rotation // 90))
+
+
+async def test_the_kernel_knows_the_capability_for_colour_pipelines(device):
+    with pytest.raises(aiokms.KmsError) as caught:
+        device.set_client_capability("PLANE_COLOR_PIPELINE")
+    # This card has none. A number that the kernel did not know would give EINVAL.
+    assert caught.value.errno == errno.EOPNOTSUPP

@@ -36,6 +36,8 @@ CONNECTOR_MACROS = {
     "Writeback": "WRITEBACK",
 }
 ENCODER_MACROS = {"None": "NONE", "TV": "TVDAC", "Virtual": "VIRTUAL"}
+# tests/boards tries these on the kernel itself.
+NEWER_THAN_6_12 = ("DRM_CLIENT_CAP_PLANE_COLOR_PIPELINE ",)
 
 PRELUDE = """
 #include <stddef.h>
@@ -127,7 +129,8 @@ class TestAgainstTheHeaders:
         assert refuted(target, ioctl_claims(load_abi(TARGETS[target]).ioctls)) == []
 
     def test_constants(self, target):
-        assert refuted(target, constant_claims()) == []
+        claims = [claim for claim in constant_claims() if not claim.startswith(NEWER_THAN_6_12)]
+        assert refuted(target, claims) == []
 
     def test_flags_of_sync_objects(self, target):
         flags = {name: bit for name, bit in vars(sync_flags).items() if name.isupper()}

@@ -27,9 +27,13 @@ from .bus import read_bus
 
 Json = dict[str, Any]
 
-# That version does not ask for these two.
+# That version does not ask for the ones left out here.
 _CAPABILITIES = [each for each in drm.CAPABILITIES if each != "ATOMIC_ASYNC_PAGE_FLIP"]
-_CLIENT_CAPABILITIES = [each for each in drm.CLIENT_CAPABILITIES if each != "CURSOR_PLANE_HOTSPOT"]
+_CLIENT_CAPABILITIES = [
+    each
+    for each in drm.CLIENT_CAPABILITIES
+    if each not in ("CURSOR_PLANE_HOTSPOT", "PLANE_COLOR_PIPELINE")
+]
 _NOT_TYPE = drm.MODE_PROP_IMMUTABLE | drm.MODE_PROP_ATOMIC | 1  # 1 is the obsolete PENDING.
 _NOT_FROM_THE_CARD = ("kernel", "device")
 

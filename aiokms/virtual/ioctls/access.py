@@ -16,7 +16,6 @@ from ..model.memory import identity_of
 from ..model.objects import Connector, Crtc, Plane
 
 _CLIENT_CAPABILITY_NAMES = {code: name for name, code in c.CLIENT_CAPABILITIES.items()}
-_PLANE_COLOR_PIPELINE = 7
 _lessees: weakref.WeakValueDictionary[tuple[int, int], File] = weakref.WeakValueDictionary()
 
 
@@ -29,10 +28,10 @@ def _set_color_pipeline(file: File, value: int) -> None:
 
 
 def set_client_cap(file: File, arg: s.drm_set_client_cap) -> None:
-    if arg.capability == _PLANE_COLOR_PIPELINE:
+    name = _CLIENT_CAPABILITY_NAMES.get(arg.capability, "")
+    if name == "PLANE_COLOR_PIPELINE":
         _set_color_pipeline(file, arg.value)
         return
-    name = _CLIENT_CAPABILITY_NAMES.get(arg.capability, "")
     if arg.capability not in file.hardware.client_capabilities:
         by_driver = name in ("ATOMIC", "CURSOR_PLANE_HOTSPOT")
         raise refusal(errno.EOPNOTSUPP if by_driver else errno.EINVAL, "no such capability")
