@@ -1,6 +1,7 @@
 """Which tests run where. The fixtures come from aiokms's own pytest plugin."""
 
 import os
+import re
 import signal
 
 import pytest
@@ -14,6 +15,17 @@ pytest_plugins = ["tests.support.watchdog"]
 BACKENDS = {"asyncio": "asyncio", "uvloop": ("asyncio", {"use_uvloop": True}), "trio": "trio"}
 GUEST_DRIVERS = {"vkms", "bochs", "virtio-gpu"}
 GUESTS = {"latest", "systemd", "armhf", "arm64"}
+# A quick cross-section of tests/pixels, for ARM's integers and libyuv's NEON code.
+PIXELS_ON_ARM = re.compile(
+    r"test_what_is_read_back_draws_the_same_pixels"
+    r"|test_every_format_at_odd_sizes_and_offsets\[libyuv"
+    r"|test_every_matrix_and_range\["
+    r"|test_clear_pixels_change_nothing_and_opaque_ones_are_exact"
+    r"|test_blit_reads_nothing_beside_its_source\[(numpy|libyuv)-\w+-67"
+    r"|test_a_long_picture_does_not_drift"
+    r"|test_a_turned_layer_is_scaled_after_it_is_turned"
+    r"|test_gamma_maps_each_channel"
+)
 
 
 @pytest.fixture(params=BACKENDS)
@@ -84,6 +96,11 @@ def suits_kernel(item, driver):
         return False
     loop = item.callspec.params.get("anyio_backend") if hasattr(item, "callspec") else None
     return loop in (None, "asyncio") or bool(item.get_closest_marker("every_loop"))
+
+
+def pytest_itemcollected(item):
+    if item.path.parent.name == "pixels" and PIXELS_ON_ARM.match(item.name):
+        item.add_marker(pytest.mark.guest("armhf", "arm64", also=True))
 
 
 def pytest_collection_modifyitems(config, items):

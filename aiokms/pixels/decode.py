@@ -34,7 +34,13 @@ def decode(
     if pixels.ndim == 3:
         return [pixels[..., spec.order.index(name)] for name in names]
     fields = [spec.fields[spec.order.index(name)] for name in names]
-    return [_levels(bits).take((pixels >> shift) & ((1 << bits) - 1)) for _, shift, bits in fields]
+    return [_levels(bits).take(_field(pixels, shift, bits)) for _, shift, bits in fields]
+
+
+def _field(pixels: Array, shift: int, bits: int) -> Array:
+    # On a 32-bit machine, `take` refuses indices of 32 unsigned bits.
+    field: Array = (pixels >> shift) & ((1 << bits) - 1)
+    return field.astype(np.intp)
 
 
 def to_8_bits(channel: Array) -> Array:
