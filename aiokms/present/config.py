@@ -285,6 +285,10 @@ def _choose_mode(
             # After a hotplug, fall back to another mode if the requested one is unavailable.
             if before is None:
                 raise
+    return default_mode(display)
+
+
+def default_mode(display: Display) -> Mode:
     # The kernel marks a mode that `video=` on its command line asks for.
     return min(display.modes, key=lambda m: (not m.type & MODE_TYPE_USERDEF, not m.preferred))
 

@@ -346,7 +346,7 @@ class Output:
         self.notify()
         if is_quiet and self.layers.is_unchanged_since(update.layers) and queue.is_steady():
             self.steady.open(self.scanout)
-        elif is_quiet and queue.is_still(self._now_ns()):
+        elif is_quiet and not self.observers and queue.is_still(self._now_ns()):
             self.moves.open(self.scanout)
 
     def _failed(self, error: Exception) -> None:

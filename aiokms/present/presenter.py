@@ -7,7 +7,7 @@ import inspect
 import itertools
 import math
 import numbers
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterable
 from functools import partial
 from typing import Any, Literal
 
@@ -36,6 +36,7 @@ from .config import OutputConfig, OutputRequest
 from .frame import Frame, flip_of
 from .iterator import FrameIterator
 from .layer import Layer
+from .mirrors import Mirrors, names_in
 from .output import Output
 from .pacing import Pacing
 from .pauses import PauseEvent
@@ -70,6 +71,8 @@ class Presenter:
         vrr: Use variable refresh: the display refreshes when a frame comes, up to the mode's rate.
         hdr: Signal HDR with this metadata, in BT.2020 and a 10-bit format. Pixels go out as they
             are, so draw them in that transfer function.
+        mirror: Show the same, fitted, on these connectors too; with `True`, on every other display
+            of the card. They may come and go, and never hold the frames up.
 
     Raises:
         NotMasterError: On entering, if another program controls the display.
@@ -93,6 +96,7 @@ class Presenter:
         shadow: bool | None = None,
         vrr: bool = False,
         hdr: HdrMetadata | None = None,
+        mirror: bool | Connector | str | Iterable[Connector | str] = False,
     ) -> None:
         self._parts = parts_of(device)
         buffers, every = integer(buffers, "buffers", 2, 8), integer(every, "every", 1)
@@ -113,9 +117,11 @@ class Presenter:
             None if hdr is None else instance(hdr, HdrMetadata, "hdr"),
             buffers,
             shadow,
+            names_in(self._parts, mirror),
         )
         timing = Pacing(pacing, every, None if fps is None else float(fps))
         self._output = Output(self._parts, request, timing)
+        self._mirrors = Mirrors(self._output, buffers, request.last_resorts, mirror is True)
         self._frames = FrameIterator(self._output, timing, buffers)
         self.stats = Stats(self._output.queue.log)
         self._input = InputHub(self._parts, self._view)
@@ -155,6 +161,7 @@ class Presenter:
             self._parts.exit_stack.push(self._close_with_device)
             await self._output.pauses.add(self._pause_input)
             await self._output.start()
+            await self._mirrors.start()
 
     async def _finish(self) -> None:
         """Let the frames that were submitted be seen, for as long as was asked."""
@@ -185,7 +192,10 @@ class Presenter:
         async with self._starting_or_stopping:
             self._frames.close()
             try:
-                await self._output.close(self._device_is_closing)
+                try:
+                    await self._mirrors.close(self._device_is_closing)
+                finally:
+                    await self._output.close(self._device_is_closing)
             finally:
                 await self._input.close(self._output.pauses.error)
                 self._parts.exit_stack.discard(self._close_with_device)
@@ -358,6 +368,7 @@ class Presenter:
         await checkpoint()
         self._output.set_asleep(True)
         await self._output.settle()
+        await self._mirrors.settle()
 
     async def wake(self) -> None:
         """Turn the screen on again, with the picture and the layers that it had."""
@@ -365,6 +376,7 @@ class Presenter:
         await checkpoint()
         self._output.set_asleep(False)
         await self._output.settle()
+        await self._mirrors.settle()
 
     def add_layer(self, kind: Literal["overlay", "cursor"] = "overlay") -> Layer:
         """Add a picture above the frames. There can be any number, on any card.
