@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import statistics
 import subprocess
 import time
@@ -23,6 +24,7 @@ RUNNERS = {
 async def _present() -> tuple[float, float]:
     wakes, start = [], 0
     async with aiokms.open_device("vkms") as device, aiokms.Presenter(device) as presenter:
+        gc.collect()  # What the imports have left is no cost of a frame.
         async for frame in presenter:
             if frame.index == WARM_UP:
                 start = time.process_time_ns()

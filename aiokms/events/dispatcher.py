@@ -16,7 +16,7 @@ from ..uapi.ioctls import Ioctl
 from ..uapi.structs import drm_get_cap
 from .failures import describe, describe_end
 from .interrupts import defer_ctrl_c
-from .loop import current_loop
+from .loop import Waker, current_loop
 from .parse import flip_prefix, parse_events, unpack_flip
 from .subscription import Broadcast
 from .tasks import Thread, log
@@ -25,8 +25,12 @@ from .types import FlipEvent, UnknownEvent, VblankEvent
 from .waits import Waits
 
 T = TypeVar("T")
-FlipShortcut = Callable[[int, int], bool]
-"""Takes a flip's sequence and time. If it returns false, the event goes the usual way."""
+Resume = Callable[[Waker, Any], None]
+FlipShortcut = Callable[[int, int, Resume], bool]
+"""Takes a flip's sequence and time, and how to wake the task that waits for it, as its last step.
+
+If it returns false, the event goes the usual way.
+"""
 
 # Python allocates up to this much cheaply. It is 14 events, and the loop calls again for more.
 _SHORT_READ = 448
@@ -46,6 +50,7 @@ class Dispatcher:
         self._read, self._ioctl = card.read, card.ioctl
         self.now_ns = card.clock.now_ns
         self.loop = current_loop()
+        self._resume_now = self.loop.resume_now
         self.waits = Waits(self.loop, self._watch_for_loss)
         self.events: Broadcast[FlipEvent | VblankEvent | UnknownEvent] = Broadcast()
         self.on_vblank: dict[int, Callable[[int, int], None]] = {}
@@ -89,17 +94,18 @@ class Dispatcher:
                 raise describe_end(error, self.card.path) from None
             raise describe(error, request, subject, self.card.path) from None
 
-    def read(self, size: int = _SHORT_READ) -> None:
+    def read(self) -> None:
         """Hand out the events that have come. Never blocks."""
         try:
-            data = self._read(size)
+            data = self._read(_SHORT_READ)
         except OSError as error:
             self._read_failed(error)
             return
         if self.flip_shortcuts and len(data) == 32:
             prefix, seconds, micros, sequence = unpack_flip(data)
             shortcut = self.flip_shortcuts.get(prefix)
-            if shortcut and shortcut(sequence, seconds * 1_000_000_000 + micros * 1000):
+            time_ns = seconds * 1_000_000_000 + micros * 1000
+            if shortcut and shortcut(sequence, time_ns, self._resume_now):
                 return
         self._dispatch(data)
 
@@ -108,6 +114,7 @@ class Dispatcher:
             self.end(describe_end(error, self.card.path))
 
     def _dispatch(self, data: bytes) -> None:
+        """With no `data`, read all that there is."""
         try:
             data = data or self._read(_LONG_READ)
         except OSError as error:
@@ -121,7 +128,7 @@ class Dispatcher:
             kind, user_data, crtc_id, sequence, time_ns = event
             if kind == EVENT_FLIP_COMPLETE:
                 shortcut = self.flip_shortcuts and self.flip_shortcuts.get(flip_prefix(user_data))
-                if not (shortcut and shortcut(sequence, time_ns)):
+                if not (shortcut and shortcut(sequence, time_ns, _resume_soon)):
                     self.on_flip(user_data, crtc_id, sequence, time_ns)
             elif handler := self.on_vblank.pop(user_data, None):
                 handler(sequence, time_ns)
@@ -130,7 +137,7 @@ class Dispatcher:
         """`read` out of turn, which must not let simulated time pass."""
         if self.waits.error is None:
             with self.card.clock.hold():
-                self.read(_LONG_READ)
+                self._dispatch(b"")
 
     def start_thread(self, work: Callable[[], T]) -> Thread[T]:
         """Start what may sleep in the kernel. `settle` waits for it."""
@@ -192,3 +199,7 @@ class Dispatcher:
         await self.settle()
         self._alarms.close()
         await Thread(self.card.close).join()  # The last close restores the console, which is slow.
+
+
+def _resume_soon(waker: Waker, result: Any) -> None:
+    waker.set_result(result)

@@ -9,10 +9,11 @@ from __future__ import annotations
 import sys
 from collections.abc import Awaitable, Callable, Generator
 from contextlib import suppress
-from functools import cache
-from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar
+from functools import cache, partial
+from types import MethodType
+from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, cast
 
-from .interrupts import ctrl_c_raises, defer_ctrl_c
+from .interrupts import ctrl_c_raises, defer_ctrl_c, interruptible
 
 if TYPE_CHECKING:
     import asyncio
@@ -47,13 +48,25 @@ class Loop(Protocol):
 
     def make_waker(self) -> Waker: ...
 
+    def make_prompt_waker(self) -> Waker:
+        """One for `resume_now`."""
+
+    def resume_now(self, waker: Any, result: Any, /) -> None:
+        """As `set_result`, but the task may run before this returns.
+
+        It must be the last thing that a callback of `watch` does.
+        """
+
+    def running(self) -> object:
+        """What identifies the loop of this kind that the caller runs on, or `None`."""
+
     def is_running(self) -> bool: ...
 
     def is_elsewhere(self) -> bool:
         """Whether the caller runs on another event loop. A plain thread does not."""
 
     def protect(self, function: Callable[P, T]) -> Callable[P, T]:
-        """Return a function that Ctrl-C cannot stop half-way."""
+        """Return a bound method in such a form that Ctrl-C cannot stop it half-way."""
 
     def watch(self, fd: int, callback: Callable[[], None]) -> Callable[[], object]:
         """Call back whenever `fd` is readable. Call the result before closing `fd`."""
@@ -84,6 +97,32 @@ def _shielded_task_type() -> type[asyncio.Task[None]]:
     return ShieldedTask
 
 
+@cache
+def _prompt_future_type() -> Any:
+    import asyncio
+
+    class PromptFuture(asyncio.Future[Any]):
+        """Can wake its task from a reader's callback, which spares asyncio a whole iteration."""
+
+        _wakeup: Any = None
+
+        def add_done_callback(self, fn: Any, /, *, context: Any = None) -> None:
+            self._wakeup = fn, context
+            super().add_done_callback(fn, context=context)
+
+        @interruptible
+        def resume_now(self, result: Any) -> None:
+            if self._wakeup is None or self.done():
+                return self.set_result(result)
+            (wakeup, context), self._wakeup = self._wakeup, None
+            self.remove_done_callback(wakeup)
+            self.set_result(result)
+            context.run(wakeup, self)
+            return None
+
+    return PromptFuture
+
+
 class _AsyncioBlock:
     def __init__(self) -> None:
         import asyncio
@@ -107,14 +146,17 @@ class _Asyncio:
 
         self._loop = asyncio.get_running_loop()
         self.make_waker: Callable[[], Waker] = self._loop.create_future
+        self.make_prompt_waker = self.make_waker
+        self.resume_now: Callable[[Any, Any], None] = asyncio.Future.set_result
+        # uvloop's iterations are cheap, and the app's code must not run inside `protect`.
+        if isinstance(self._loop, asyncio.BaseEventLoop) and not ctrl_c_raises():
+            self.make_prompt_waker = partial(_prompt_future_type(), loop=self._loop)
+            self.resume_now = _prompt_future_type().resume_now
         self.is_running = self._loop.is_running
-        self._running_loop = asyncio.get_running_loop
+        self.running = asyncio._get_running_loop  # Despite its name, asyncio exports it.
 
     def is_elsewhere(self) -> bool:
-        try:
-            return self._running_loop() is not self._loop
-        except RuntimeError:
-            return _trio_token() is not None
+        return (self.running() or _trio_token()) not in (None, self._loop)
 
     def enter_block(self) -> Block:
         return _AsyncioBlock()
@@ -202,7 +244,10 @@ class _Trio:
         self._trio = trio
         self._lowlevel = trio.lowlevel
         self._token = trio.lowlevel.current_trio_token()
-        self.make_waker = _trio_waker_type(trio.lowlevel)
+        waker_type: Any = _trio_waker_type(trio.lowlevel)
+        self.make_waker = self.make_prompt_waker = waker_type
+        self.resume_now = waker_type.set_result
+        self.running = _trio_token
 
     def enter_block(self) -> Block:
         return _TrioBlock(self._trio)
@@ -211,17 +256,12 @@ class _Trio:
         return _trio_token() is self._token
 
     def is_elsewhere(self) -> bool:
-        try:
-            return self._lowlevel.current_trio_token() is not self._token
-        except RuntimeError:
-            return _is_on_asyncio()
+        return (_trio_token() or _asyncio_loop()) not in (None, self._token)
 
     def protect(self, function: Callable[P, T]) -> Callable[P, T]:
-        def protected(*args: P.args, **kwargs: P.kwargs) -> T:
-            return function(*args, **kwargs)
-
-        marked: Callable[P, T] = self._lowlevel.enable_ki_protection(protected)
-        return marked
+        method: Any = function
+        marked = self._lowlevel.enable_ki_protection(method.__func__)
+        return cast("Callable[P, T]", MethodType(marked, method.__self__))
 
     def watch(self, fd: int, callback: Callable[[], None]) -> Callable[[], object]:
         scope = self._trio.CancelScope()
@@ -258,17 +298,15 @@ class _Trio:
 
 
 def _trio_token() -> object:
-    if trio := sys.modules.get("trio"):
-        with suppress(RuntimeError):
-            return trio.lowlevel.current_trio_token()
-    return None
+    try:
+        return sys.modules["trio"].lowlevel.current_trio_token()
+    except (KeyError, AttributeError, RuntimeError):
+        return None
 
 
-def _is_on_asyncio() -> bool:
-    if asyncio := sys.modules.get("asyncio"):
-        with suppress(RuntimeError):
-            return bool(asyncio.get_running_loop())
-    return False
+def _asyncio_loop() -> object:
+    asyncio = sys.modules.get("asyncio")
+    return asyncio and asyncio._get_running_loop()
 
 
 def current_loop() -> Loop:

@@ -49,7 +49,7 @@ class Packed:
     def __init__(self, file: DrmFile, numbers: Mapping[Property, int], flags: int) -> None:
         counts = Counter(owner_of(prop) for prop in numbers)
         ordered = [prop for owner in counts for prop in numbers if owner_of(prop) is owner]
-        self._call = file.call
+        self._call, self._user_data = file.call, 0
         self._subject = ", ".join(map(str, counts)) or "an empty request"
         self._arrays: tuple[ctypes.Array[Any], ...] = (
             (ctypes.c_uint32 * len(counts))(*(owner.id for owner in counts)),
@@ -61,7 +61,8 @@ class Packed:
         self._atomic = drm_mode_atomic(flags, len(counts), *addresses)
 
     def send(self, user_data: int) -> None:
-        self._atomic.user_data = user_data
+        if user_data != self._user_data:  # Writing to a ctypes field is slow.
+            self._atomic.user_data = self._user_data = user_data
         self._call(_ATOMIC, self._atomic, self._subject)
 
     def send_with(self, values: list[Any], user_data: int) -> None:

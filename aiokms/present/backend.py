@@ -22,6 +22,7 @@ _NEUTRAL: dict[str, Any] = {
     "GAMMA_LUT": None,
     "DEGAMMA_LUT": None,
     "CTM": None,
+    "BACKGROUND_COLOR": 0xFFFF << 48,
     "Colorspace": "Default",
     "HDR_OUTPUT_METADATA": None,
 }

@@ -40,10 +40,8 @@ class Frame:
     age: int
     """How many presented frames old the pixels in it are. 0: they are undefined."""
 
-    _was_presented = False
-
     def __init__(self, output: Output, ticket: Ticket) -> None:
-        self._output, self._ticket = output, ticket
+        self._output, self._ticket, self._was_presented = output, ticket, False
         buffer, self.index, _, self.sequence, self.time_ns = ticket
         serial = buffer.canvas.serial
         self.age = serial and buffer.chain.serial - serial

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ..events.dispatcher import Resume
 from ..events.loop import Waker
 from ..events.types import FlipEvent, MutableFlipEvent
 from ..events.waits import wake
@@ -42,7 +43,7 @@ class MovePath:
         self.send = dispatcher.loop.protect(self._send)
         self._hand_back = dispatcher.loop.protect(self._give_state_back)
         self._parts, self._queue, self._stack, self._planner = parts, queue, stack, planner
-        self._now_ns, self._make_waker = dispatcher.now_ns, dispatcher.loop.make_waker
+        self._now_ns, self._make_waker = dispatcher.now_ns, dispatcher.loop.make_prompt_waker
         self._listeners = dispatcher.events.listeners
         self._is_elsewhere = dispatcher.loop.is_elsewhere
         self._token = 0
@@ -79,7 +80,7 @@ class MovePath:
             self._hand_back(error)
         return waker
 
-    def _on_flip(self, sequence: int, time_ns: int) -> bool:
+    def _on_flip(self, sequence: int, time_ns: int, resume: Resume) -> bool:
         pending, last = self._pending, self._flip
         if pending is None or sequence <= last.sequence or not time_ns or self._listeners:
             self.close()
@@ -90,7 +91,10 @@ class MovePath:
         event.__class__ = FlipEvent
         self._layers, self._planes, _ = pending
         self._flip, self._pending = event, None
-        wake((self._waker,), event)
+        try:
+            resume(self._waker, event)
+        except Exception:
+            wake([self._waker])  # This ignores a wait that was cancelled, and raises for the rest.
         return True
 
     def close(self) -> None:

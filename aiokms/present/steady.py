@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
+from ..events.dispatcher import Resume
 from ..events.loop import Waker
 from ..events.types import FlipEvent, MutableFlipEvent
 from ..events.waits import wake
@@ -43,6 +44,7 @@ class SteadyPath:
     _shown: Shown
     _waker: Waker
     _event: Any
+    _loop: object
 
     def __init__(self, parts: DeviceParts, queue: FrameQueue) -> None:
         dispatcher = parts.dispatcher
@@ -51,9 +53,9 @@ class SteadyPath:
         self.send = dispatcher.loop.protect(self._send)
         self._hand_back = dispatcher.loop.protect(self._give_state_back)
         self._queue, self._commits = queue, parts.commits
-        self._now_ns, self._make_waker = dispatcher.now_ns, dispatcher.loop.make_waker
+        self._now_ns, self._make_waker = dispatcher.now_ns, dispatcher.loop.make_prompt_waker
         self._listeners, self._log = dispatcher.events.listeners, queue.log.unfolded.append
-        self._is_elsewhere = dispatcher.loop.is_elsewhere
+        self._running_loop = dispatcher.loop.running
         self._token = self._crtc_id = self._period_ns = 0
         self._pending: Shown | None = None
 
@@ -69,13 +71,18 @@ class SteadyPath:
             return
         self._token = self._commits.borrow(scanout.vblanks, self._on_flip, self.close)
         if self._token:
-            self._flips = scanout.plain_flips
+            self._flips, self._loop = scanout.plain_flips, self._running_loop()
             self._crtc_id, self._period_ns = scanout.config.crtc.id, self._queue.clock.period_ns
             self._shown = self._queue.log.last_two()[-1]
 
     def start(self) -> Ticket | None:
         """Start a frame for the refresh after the last flip, if that can be done."""
-        if self.drawing or self._pending or not self._token or self._is_elsewhere():
+        if (
+            self.drawing
+            or self._pending
+            or not self._token
+            or self._running_loop() is not self._loop
+        ):
             return None
         (buffer, index, start_ns, _, _), submit_ns, flip, _ = self._shown
         now_ns, time_ns = self._now_ns(), flip.timestamp_ns + self._period_ns
@@ -100,7 +107,7 @@ class SteadyPath:
             self._hand_back(error)
         return waker
 
-    def _on_flip(self, sequence: int, time_ns: int) -> bool:
+    def _on_flip(self, sequence: int, time_ns: int, resume: Resume) -> bool:
         event = self._event
         if sequence != event.sequence or not time_ns or self._listeners:
             self.close()
@@ -114,7 +121,7 @@ class SteadyPath:
         self._pending = None
         self._log(self._shown)
         try:
-            self._waker.set_result(event)
+            resume(self._waker, event)
         except Exception:
             wake([self._waker])  # This ignores a wait that was cancelled, and raises for the rest.
         return True
