@@ -195,8 +195,13 @@ class _Asyncio:
 
 @cache
 def _trio_waker_type(lowlevel: Any) -> Callable[[], Waker]:
+    from outcome import Value  # It comes with trio.
+
     current_task, reschedule = lowlevel.current_task, lowlevel.reschedule
     sleep = lowlevel.wait_task_rescheduled
+
+    async def give(result: Any) -> Any:
+        return result
 
     class TrioWaker:
         _task: Any = None
@@ -209,21 +214,24 @@ def _trio_waker_type(lowlevel: Any) -> Callable[[], Waker]:
 
         @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
         def set_result(self, result: Any, /) -> None:
-            if not self._done:
-                self._done, self._result = True, result
-                if self._task is not None:
-                    reschedule(self._task)
+            if self._done:
+                return
+            self._done = True
+            if self._task is None:
+                self._result = result
+            else:
+                reschedule(self._task, Value(result))
 
         def _abort(self, _: object) -> Any:
             self._done = True
             return lowlevel.Abort.SUCCEEDED
 
         @lowlevel.enable_ki_protection  # type: ignore[untyped-decorator]
-        def __await__(self) -> Generator[Any, None, Any]:
-            if not self._done:
-                self._task = current_task()
-                yield from sleep(self._abort).__await__()
-            return self._result
+        def __await__(self) -> Any:
+            if self._done:
+                return give(self._result).__await__()
+            self._task = current_task()
+            return sleep(self._abort).__await__()
 
     return TrioWaker
 
