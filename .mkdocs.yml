@@ -15,11 +15,14 @@ nav:
       - displays.md
       - layers.md
       - input.md
+      - mirroring.md
+      - video-wall.md
       - drawing.md
       - events.md
       - atomic.md
       - command.md
       - deployment.md
+      - check.md
       - troubleshooting.md
   - Testing:
       - testing.md

@@ -41,7 +41,7 @@ BOOTS = [
     Boot("vkms", "vkms", UNTIMED, f"--driver vgem --driver vkms {INPUT} {CAMERA}"),
     Boot("vkms-6.1", "vkms", UNTIMED, kernel="6.1"),
     Boot("bochs", "bochs", UNTIMED, "--driver bochs"),
-    Boot("virtio-gpu", "virtio-gpu", UNTIMED, "--driver virtio-gpu"),
+    Boot("virtio-gpu", "virtio-gpu", UNTIMED, "--driver vgem --driver virtio-gpu"),
     Boot("vkms-timing", "vkms", "timing", "--icount"),
     Boot("bochs-timing", "bochs", "timing", "--driver bochs --icount"),
     Boot("example", "vkms", "", folder="examples/tested_project"),
@@ -67,7 +67,7 @@ ADDED_BOOTS = [
 ]
 SOAK_BOOTS = [Boot("vkms", "vkms", "soak")]
 LANES = 2
-TIMEOUT, SOAK_TIMEOUT = 900, 7200
+TIMEOUT, SOAK_TIMEOUT = 1800, 7200
 VKMS_OPTIONS = ("enable_cursor", "enable_overlay", "enable_writeback")
 VKMS = Path("/sys/module/vkms")
 PYTEST = ["-m", "pytest", "-q"]

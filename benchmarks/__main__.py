@@ -33,8 +33,15 @@ TIMING_ROWS = [
 ]
 
 
-def in_guest(*arguments: str) -> Any:
-    machine = vm.Machine(drivers=["vkms"], icount=True)
+INPUT_ROWS = [
+    ("key to app", "from a key to the app: median, ms", None, 0),
+    ("key median", "from a key to its flip, 2 ms render, `low-latency`: median, ms", None, 0),
+    ("key worst", "the worst of 200, less one refresh", "at most", 4),
+]
+
+
+def in_guest(*arguments: str, **options: Any) -> Any:
+    machine = vm.Machine(icount=True, **options)
     command = [sys.executable, "-m", "benchmarks.guest", *arguments]
     result = machine.run(command, cwd=ROOT, capture=True, timeout=1800)
     if result.returncode:
@@ -75,10 +82,41 @@ def show_cost() -> None:
     table(("loop", "per frame", "times C", "target", "wake-up", "times C", "target", "met"), *rows)
 
 
+def show_layers() -> None:
+    rows = [
+        (
+            loop,
+            f"{frame / 1e3:.0f}k",
+            f"{move / 1e3:.0f}k",
+            f"{move / frame:.2f}",
+            1.5,
+            yes(move <= 1.5 * frame),
+        )
+        for loop, (frame, move) in in_guest("layers").items()
+    ]
+    table(("loop", "plain frame", "cursor move", "ratio", "target", "met"), *rows)
+
+
+def show_mirror() -> None:
+    rows = [
+        (case, f"{one / 1e3:.0f}k", f"{two / 1e3:.0f}k", f"{ratio:.2f}", 1.6, yes(ratio <= 1.6))
+        for case, figures in in_guest("mirror", kernel="latest", displays=2).items()
+        for one, two, ratio in [figures.values()]
+    ]
+    table(("case", "one display", "two", "ratio", "target", "met"), *rows)
+
+
+def show_input() -> None:
+    show_rows(in_guest("input", systemd=True), INPUT_ROWS)
+
+
 def show_timing() -> None:
-    results = in_guest("timing")
+    show_rows(in_guest("timing"), TIMING_ROWS)
+
+
+def show_rows(results: dict[str, float], cases: list[Any]) -> None:
     rows = []
-    for key, text, side, target in TIMING_ROWS:
+    for key, text, side, target in cases:
         value = results[key]
         met = value <= target if side == "at most" else value >= target
         judged = (f"{side} {target:g}", yes(met)) if side else ("", "")
@@ -93,7 +131,15 @@ def show_import() -> None:
     table(("case", "times numpy and anyio", "target", "met"), *rows)
 
 
-PARTS = {"cost": show_cost, "timing": show_timing, "import": show_import, "pixels": pixels.main}
+PARTS = {
+    "cost": show_cost,
+    "timing": show_timing,
+    "layers": show_layers,
+    "mirror": show_mirror,
+    "input": show_input,
+    "import": show_import,
+    "pixels": pixels.main,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,11 +1,12 @@
-"""What runs in the guest. It prints one JSON object."""
+"""What runs in the guest: `python -m benchmarks.guest PART`. It prints one JSON object."""
 
 import asyncio
+import importlib
+import inspect
 import json
 import sys
 
-from . import cost, timing
-
 if __name__ == "__main__":
     part, *arguments = sys.argv[1:]
-    print(json.dumps(cost.measure(*arguments) if part == "cost" else asyncio.run(timing.measure())))
+    result = importlib.import_module(f"benchmarks.{part}").measure(*arguments)
+    print(json.dumps(asyncio.run(result) if inspect.iscoroutine(result) else result))

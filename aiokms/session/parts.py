@@ -64,7 +64,7 @@ class DeviceParts:
     async def set_up(cls, file: DrmFile, *, atomic: bool, role: Role) -> DeviceParts:
         """Learn what the card has. The caller closes the file if this fails."""
         changes: Broadcast[Change] = Broadcast()
-        survey = partial(_survey, file, UserChanges(file, changes), atomic)
+        survey = partial(_survey, file, UserChanges(file, changes), atomic, role)
         version, objects, saved_state = await file.dispatcher.in_thread(survey)
         return cls(objects, changes, version, saved_state, role)
 
@@ -113,7 +113,7 @@ class DeviceParts:
 
 
 def _survey(
-    file: DrmFile, user_changes: UserChanges, atomic: bool
+    file: DrmFile, user_changes: UserChanges, atomic: bool, role: Role
 ) -> tuple[Version, ObjectTable, Snapshot | None]:
     version = file.read_version()
     file.negotiate(atomic)
@@ -121,6 +121,7 @@ def _survey(
     for connector in objects.connectors:
         if connector.status != "disconnected" and not connector.modes:
             probe_display(connector)  # On a system without a console, nobody has probed it yet.
-    with suppress(IoctlError):  # Another master may change the state while we read it.
-        return version, objects, Snapshot(objects, objects.crtcs)
+    if role is not Role.WATCHER:  # That changes nothing, so it has nothing to put back.
+        with suppress(IoctlError):  # Another master may change the state while we read it.
+            return version, objects, Snapshot(objects, objects.crtcs)
     return version, objects, None

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from tests.input.uinput import Keyboard
+
 pytestmark = pytest.mark.guest("systemd")
 
 SESSION = ["-pUser=kiosk", "-pPAMName=kiosk", "-pTTYPath=/dev/tty1", "-pStandardInput=tty"]
@@ -33,10 +35,9 @@ def test_a_user_in_no_group_gets_a_session_and_runs_our_python():
 
 
 def test_udev_tags_a_new_input_device():
-    evdev = pytest.importorskip("evdev")
-    with evdev.UInput({evdev.ecodes.EV_KEY: list(range(1, 60))}) as keyboard:
+    with Keyboard() as keyboard:
         output("udevadm", "settle")
-        assert "ID_INPUT_KEYBOARD=1" in output("udevadm", "info", keyboard.device.path)
+        assert "ID_INPUT_KEYBOARD=1" in output("udevadm", "info", keyboard.path)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ KERNEL_ARGS = (
 )
 
 _PACKAGES = (
-    *("systemd", "udev", "dbus", "libpam-systemd", "seatd", "kbd"),
+    *("systemd", "udev", "dbus", "libpam-systemd", "polkitd", "seatd", "kbd"),
     *("libseat1", "libinput10", "libxkbcommon0", "xkb-data"),
 )
 # The host's services and settings must not start or apply in the guest.
