@@ -1,4 +1,6 @@
 site_name: aiokms
+# So that the links work when the site is opened from a folder.
+use_directory_urls: false
 theme:
   name: readthedocs
 validation:
@@ -8,6 +10,7 @@ nav:
   - index.md
   - Learning:
       - tutorial.md
+      - recipes.md
       - concepts.md
       - examples.md
   - Using:
@@ -22,6 +25,7 @@ nav:
       - atomic.md
       - command.md
       - deployment.md
+      - pauses.md
       - check.md
       - troubleshooting.md
   - Testing:
@@ -37,6 +41,8 @@ nav:
       - api/testing.md
       - libdrm.md
       - performance.md
+  - Working on aiokms:
+      - contributing.md
       - architecture.md
 plugins:
   - search
