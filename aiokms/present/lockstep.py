@@ -1,4 +1,4 @@
-"""A mirror's counterpart of the steady path: one bare commit for each flip of the first display.
+"""A shortcut for a mirror that keeps up: one bare commit for each flip of the first display.
 
 These commits ask for no event, which would cost as much again. The kernel refuses a commit while
 the one before it is pending, so each that it accepts proves that the one before is on screen.
@@ -14,7 +14,10 @@ from .swapchain import Buffer
 
 
 class Lockstep:
-    """It borrows the CRTC of an idle `output`, and lends buffers to `borrower`."""
+    """It borrows the CRTC of an idle `output`, and buffers in the name of `borrower`.
+
+    It is an `Escort` of the first display's steady path.
+    """
 
     def __init__(self, output: Output, borrower: object) -> None:
         self._output, self._borrower, self._commits = output, borrower, output.parts.commits
@@ -26,23 +29,30 @@ class Lockstep:
 
     def start(self, shown: Buffer) -> bool:
         vblanks = self._output.scanout.vblanks
+        if vblanks.estimated or not self._output.parts.file.atomic:
+            return False
         self._token = self._commits.borrow(vblanks, lambda *_: False, self.stop)
         if self._token:
             self.is_running, self.buffers = True, (shown,)
         return self.is_running
 
-    def flip(self, buffer: Buffer) -> bool:
-        """Return whether the driver took it. If not, the lockstep has stopped."""
+    def can_follow(self, shown: Buffer) -> bool:
+        return self.is_running and self.buffers[-1] is shown and not shown.successor.borrowers
+
+    def follow(self, shown: Buffer) -> bool:
+        """Flip to a buffer, and return whether that worked. If not, the lockstep has stopped."""
+        if not self.is_running:
+            return False
         try:
-            (self._flips.get(buffer) or self._pack(buffer)).send(0)
+            (self._flips.get(shown) or self._pack(shown)).send(0)
         except KmsError:  # The output's own commit will meet the same error, and deal with it.
             self.stop()
             return False
         buffers = self.buffers
         if len(buffers) == 2:
             buffers[0].borrowers.discard(self._borrower)
-        buffer.borrowers.add(self._borrower)
-        self.buffers = buffers[-1], buffer
+        shown.borrowers.add(self._borrower)
+        self.buffers = buffers[-1], shown
         return True
 
     def _pack(self, buffer: Buffer) -> Packed:

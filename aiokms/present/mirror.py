@@ -6,10 +6,12 @@ buffer if its planes can show that, or else a copy that a thread has scaled.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 from ..errors import KmsError, UnsupportedError
 from ..events.tasks import log
+from ..kms.atomic import REFUSALS
 from ..kms.framebuffer import Framebuffer
 from .copier import Copier
 from .fitting import Fitting
@@ -25,6 +27,8 @@ MOST_BORROWED = 2
 """One on screen, and one that is on its way there or is being read."""
 _SAME_RATE = 0.005
 _COMMIT_NS = 2_000_000
+# Leaving the lockstep costs the mirror a picture, so it begins only when it is likely to last.
+_FRAMES_BEFORE_LOCKSTEP = 8
 
 
 class _Pairing:
@@ -34,7 +38,8 @@ class _Pairing:
         self.first, self.mirror = first, mirror
         self.fitting = Fitting(first.config, mirror.config)
         self.replica = Replica(self.fitting)
-        self.keeps_up = mirror.config.mode.refresh > first.config.mode.refresh * (1 - _SAME_RATE)
+        keeps_up = mirror.config.mode.refresh > first.config.mode.refresh * (1 - _SAME_RATE)
+        self.is_alike = keeps_up and self.fitting.is_direct
         self.too_many_layers: int | None = None
         """With so many, the planes could not show the picture."""
 
@@ -54,14 +59,15 @@ class Mirror:
         """The update of the first display that was last dealt with."""
         self._is_behind = True
         self._is_advancing = self._is_closed = False
-        self._failures = 0
+        self._failures = self._frames_in_step = 0
+        self._offered_ns: float = 0
         self._copier = Copier(output, self._on_copied)
         self._copy: Framebuffer | None = None
         """One that is finished, and has yet to be sent."""
         self._sent: Update | None = None
         self._last_warning = ""
         first.observers.append(self.catch_up)
-        first.steady.escorts.append(self)
+        first.steady.escorts.append(self._lockstep)
         output.observers.append(self._on_progress)
 
     async def close(self, with_device: bool) -> None:
@@ -74,40 +80,27 @@ class Mirror:
             await self.output.close(with_device)
         finally:
             self._first.observers.remove(self.catch_up)
-            self._first.steady.escorts.remove(self)
+            self._first.steady.escorts.remove(self._lockstep)
             self._keep_only(set())
-
-    # The steady path
-
-    def can_follow(self, shown: Buffer) -> bool:
-        pairing, output = self._pairing, self.output
-        is_alike = pairing.keeps_up and pairing.fitting.is_direct
-        is_able = output.parts.file.atomic and not pairing.mirror.vblanks.estimated
-        is_sharing = output.is_active and shown in self._borrowed and not self._copier.job
-        return is_alike and is_able and is_sharing and not shown.successor.borrowers
-
-    def is_ready(self) -> bool:
-        if self._lockstep.is_running:
-            return True
-        return not (self._is_behind or self._lockstep.buffers) and self._is_idle()
-
-    def follow(self, shown: Buffer) -> bool:
-        return (self._lockstep.is_running or self._start_lockstep()) and self._lockstep.flip(shown)
-
-    def _start_lockstep(self) -> bool:
-        current = self.output.queue.current
-        shown = next((each for each in self._borrowed if each.framebuffer is current.picture), None)
-        return shown is not None and current.flip is not None and self._lockstep.start(shown)
 
     # Deciding when
 
     def catch_up(self) -> None:
         """Call when the first display may show something new."""
-        if self._first.queue.current is not self._taken:
-            self._is_behind = True
-            if self._copier.job is not None:
-                self._copier.job.note_on_screen(self._original().framebuffers())
-            self._advance()
+        current, lockstep = self._first.queue.current, self._lockstep
+        if current is self._taken:
+            return
+        buffer = self._only_change(current) if lockstep.is_running else None
+        if buffer is not None and (buffer is lockstep.buffers[-1] or lockstep.follow(buffer)):
+            self._taken = current
+            return
+        if not self._is_behind:
+            flip_ns = current.flip.timestamp_ns if current.flip else 0
+            now_ns = max(self._dispatcher.now_ns(), flip_ns)
+            self._is_behind, self._offered_ns = True, math.inf if self._is_idle() else now_ns
+        if self._copier.job is not None:
+            self._copier.job.note_on_screen(self._original().framebuffers())
+        self._advance()
 
     def _on_progress(self) -> None:
         if self._lockstep.is_running or self._pairing.mirror is not self.output.scanout:
@@ -150,7 +143,7 @@ class Mirror:
         Otherwise a mirror that was late once would stay a whole frame behind for good.
         """
         pairing, first = self._pairing, self._first.queue
-        if not (pairing.keeps_up and pairing.fitting.is_direct and first.current.flip):
+        if not (pairing.is_alike and first.current.flip):
             return False
         flip_ns, now_ns = first.current.flip.timestamp_ns, self._dispatcher.now_ns()
         next_ns = flip_ns + first.clock.period_ns
@@ -166,7 +159,8 @@ class Mirror:
         for update in queue.unwatched_failures():
             queue.mark_reported(update)
             assert update.error is not None
-            if self._failures:  # Planes may be to blame, so copy from now on.
+            if self._failures and getattr(update.error, "errno", None) in REFUSALS:
+                # Planes may be to blame, so copy from now on.
                 self._pairing.too_many_layers = len(self._first.queue.current.layers)
             self._failed(update.error)
         self._borrowed.update(lockstep.buffers)
@@ -226,6 +220,8 @@ class Mirror:
             self._submit(framebuffer_of(output.queue.current.picture), output.queue.current.layers)
             return True
         self._is_behind, original = False, self._original()
+        if self._begin_lockstep(current):
+            return True
         if isinstance(picture, Buffer):
             self._borrowed.add(picture)
             picture.borrowers.add(self)
@@ -233,6 +229,29 @@ class Mirror:
         if not (is_ours and len(original.framebuffers()) == 1 and self._share(original)):
             self._start_copy(original)
         return True
+
+    def _only_change(self, current: Update) -> Buffer | None:
+        """The first display's buffer, if a flip to that is all that the mirror needs."""
+        picture, has_same_layers = (
+            current.picture,
+            current.layers == self.output.queue.current.layers,
+        )
+        is_paired = self._pairing.first is self._first.scanout
+        return picture if is_paired and has_same_layers and isinstance(picture, Buffer) else None
+
+    def _begin_lockstep(self, current: Update) -> bool:
+        pairing, lockstep, ours = self._pairing, self._lockstep, self.output.queue.current
+        shown = next((each for each in self._borrowed if each.framebuffer is ours.picture), None)
+        buffer = self._only_change(current)
+        was_ready = ours.flip is not None and ours.flip.timestamp_ns <= self._offered_ns
+        if not (shown and buffer and buffer is not shown and was_ready and pairing.is_alike):
+            self._frames_in_step = 0
+            return False
+        self._frames_in_step += 1
+        if self._frames_in_step < _FRAMES_BEFORE_LOCKSTEP:
+            return False
+        self._frames_in_step = 0
+        return lockstep.start(shown) and lockstep.follow(buffer)
 
     def _share(self, original: Original) -> bool:
         """Show it on planes alone, if they can."""

@@ -32,9 +32,6 @@ class Escort(Protocol):
     def can_follow(self, shown: Buffer) -> bool:
         """Whether the path may open, with this buffer on screen."""
 
-    def is_ready(self) -> bool:
-        """Whether it could `follow` now. Either all are asked to, or none."""
-
     def follow(self, shown: Buffer) -> bool:
         """Learn of a flip. If this returns false, the path closes and it goes the long way."""
 
@@ -112,9 +109,11 @@ class SteadyPath:
         if sequence != event.sequence or not time_ns or self._listeners:
             self.close()
             return False
-        if self.escorts and not self._lead(self._pending[0][0]):  # type: ignore[index]
-            self.close()
-            return False
+        if self.escorts:
+            for escort in self.escorts:
+                if not escort.follow(self._pending[0][0]):  # type: ignore[index]
+                    self.close()
+                    return False
         event.timestamp_ns = time_ns
         event.__class__ = FlipEvent
         self._shown = self._pending  # type: ignore[assignment]
@@ -124,15 +123,6 @@ class SteadyPath:
             resume(self._waker, event)
         except Exception:
             wake([self._waker])  # This ignores a wait that was cancelled, and raises for the rest.
-        return True
-
-    def _lead(self, shown: Buffer) -> bool:
-        for escort in self.escorts:
-            if not escort.is_ready():
-                return False
-        for escort in self.escorts:  # noqa: SIM110 (`all` would cost more)
-            if not escort.follow(shown):
-                return False
         return True
 
     def close(self) -> None:

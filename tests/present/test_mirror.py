@@ -189,21 +189,43 @@ async def test_another_rate_holds_nothing_up_and_ends_on_the_last_picture(second
         assert len(flips_on(card, device, SECOND)) >= min(mode.refresh, 60) - 2
 
 
-async def test_a_drifting_mirror_goes_in_and_out_of_lockstep(monkeypatch):
-    """In lockstep, the mirror's flips have no events."""
+@pytest.fixture
+def slow_flips(monkeypatch):
+    """The flip events, of any display, that have gone the long way."""
+    events, flip_event = [], VblankSource.flip_event
+    monkeypatch.setattr(VblankSource, "flip_event", lambda *a: events.append(a) or flip_event(*a))
+    return events
+
+
+@pytest.mark.parametrize("others", [["64x48@60"], ["64x48@60", "64x48@75"]])
+async def test_mirrors_that_keep_up_show_every_frame_the_short_way(others, slow_flips):
+    async with (
+        opened("64x48@60", *others, record_pictures=True) as (card, device),
+        Presenter(device, mirror=True) as presenter,
+    ):
+        await animate(presenter, 20)
+        slow_flips.clear()
+        _, color = await animate(presenter, 30)
+        assert not slow_flips
+        for name in [SECOND, THIRD][: len(others)]:
+            await shows(card, plain(64, 48, color), name)
+            reds = [each.picture[0, 0, 0] for each in flips_on(card, device, name)]
+            assert reds[-50:] == [*range(50)]
+        presenter.add_layer().show(plain(64, 48, GREEN))
+        await presenter.update()
+        await shows(card, plain(64, 48, GREEN))
+
+
+async def test_a_drifting_mirror_goes_in_and_out_of_lockstep(slow_flips):
     async with (
         opened("64x48@60", "64x48@59.8") as (card, device),
         Presenter(device, mirror=True) as presenter,
     ):
-        events, flip_event = [], VblankSource.flip_event
-        monkeypatch.setattr(
-            VblankSource, "flip_event", lambda *a: events.append(a) or flip_event(*a)
-        )
-        missed, color = await animate(presenter, 700)
+        missed, color = await animate(presenter, 450)
         await shows(card, plain(64, 48, color))
         assert missed == 0
-        assert 10 < len(events) < 350
-        assert len(flips_on(card, device, SECOND)) > 490
+        assert 10 < len(slow_flips) < 250
+        assert len(flips_on(card, device, SECOND)) > 440
 
 
 @pytest.mark.parametrize("second", ["64x48@59.9", "32x24"])
@@ -221,14 +243,16 @@ async def test_a_mirror_whose_flip_hangs_holds_nothing_up(second):
         await shows(card, plain(*card.screen(SECOND).shape[1::-1], color))
 
 
-async def test_a_refused_flip_of_the_mirror_is_sent_again():
+@pytest.mark.parametrize("error", [errno.ENOMEM, errno.EINVAL])
+@pytest.mark.parametrize("frames", [3, 20])
+async def test_a_refused_flip_of_the_mirror_is_sent_again(frames, error):
     async with opened("64x48", "64x48") as (card, device), Presenter(device, mirror=True) as shown:
-        await animate(shown, 3)
+        await animate(shown, frames)
         await shown.crtc.wait_vblank(3)
         frame = await anext(shown)
         frame.fill(BLUE)
         pending = frame.submit()
-        card.fail_ioctl(errno.ENOMEM, "MODE_ATOMIC", times=2)
+        card.fail_ioctl(error, "MODE_ATOMIC", times=2)
         await pending
         await shows(card, plain(64, 48, BLUE))
 
