@@ -15,7 +15,6 @@ from PIL import Image, ImageSequence, UnidentifiedImageError
 
 from aiokms.errors import InvalidArgumentError, KmsError
 from aiokms.pixels.opening import UnreadableKindError, open_picture
-from aiokms.pixels.source import Array
 
 _MOST_PIXELS = 128_000_000
 _MOST_PIXELS_IN_ALL_FRAMES = 2_000_000_000
@@ -45,16 +44,6 @@ class Still(NamedTuple):
     image: Image.Image
     duration_ns: int | None
     """`None` where nothing follows it."""
-
-    def fit(self, size: tuple[int, int]) -> Array:
-        """As large as fits, in the middle of a black screen of this size."""
-        scale = min(size[0] / self.image.width, size[1] / self.image.height)
-        width, height = (max(round(each * scale), 1) for each in self.image.size)
-        method = Image.Resampling.LANCZOS if scale < 1 else Image.Resampling.BICUBIC
-        fitted = self.image.resize((width, height), method, reducing_gap=3)
-        screen = Image.new("RGB", size)
-        screen.paste(fitted, ((size[0] - width) // 2, (size[1] - height) // 2))
-        return np.asarray(screen)
 
 
 class Picture:

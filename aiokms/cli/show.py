@@ -14,21 +14,20 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import anyio
+import numpy as np
 from anyio.to_thread import run_sync
 
 from aiokms.errors import InvalidArgumentError, missing_extra
 from aiokms.kms.mode import pace_ns
 from aiokms.opener.opening import open_device
 from aiokms.pixels import write_png
-from aiokms.pixels.source import Array
-from aiokms.present.frame import Frame
 from aiokms.present.presenter import Presenter
 
 from . import options
 from .display import run_interruptibly, take_display
 
 if TYPE_CHECKING:
-    from .pictures import Picture, Still
+    from .pictures import Picture
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -97,15 +96,15 @@ class _Projector:
 
     def __init__(self, presenter: Presenter) -> None:
         self._presenter = presenter
-        self._shown: Still | None = None
-        self._shown_size = presenter.size
+        self._shown_ns = 0
 
     async def play(self, pictures: Iterator[Picture], each_ns: float, loop: bool) -> None:
         due_ns = 0.0
         upcoming = itertools.cycle(pictures) if loop else pictures
         while picture := await run_sync(next, upcoming, None):
             due_ns = await self._play_one(picture, due_ns, each_ns)
-        await self._frame_at(due_ns)
+        await self._wait_for_turn(due_ns)
+        await anext(self._presenter)
 
     async def _play_one(self, picture: Picture, due_ns: float, length_ns: float) -> float:
         """Start it at that time, and return when it is to end."""
@@ -113,29 +112,17 @@ class _Projector:
         with closing(picture.stills(max(self._presenter.size))) as stills:
             while end_ns is None or due_ns < end_ns:
                 still = await run_sync(next, stills)
-                shown_ns = await self._put_up(still, due_ns)
+                pixels = await run_sync(np.asarray, still.image)
+                await self._wait_for_turn(due_ns)
+                self._shown_ns = (await self._presenter.show(pixels)).timestamp_ns
                 if end_ns is None:
-                    due_ns, end_ns = shown_ns, shown_ns + length_ns
+                    due_ns, end_ns = self._shown_ns, self._shown_ns + length_ns
                 # On a machine that cannot keep up, an animation is slower and ends on time.
-                due_ns = max(due_ns + (still.duration_ns or math.inf), shown_ns + 1)
+                due_ns = max(due_ns + (still.duration_ns or math.inf), self._shown_ns + 1)
         return end_ns
 
-    async def _put_up(self, still: Still, due_ns: float) -> int:
-        pixels = await run_sync(still.fit, self._presenter.size)
-        return await self._present(await self._frame_at(due_ns), still, pixels)
-
-    async def _frame_at(self, due_ns: float) -> Frame:
-        """The first for that time. If another display is plugged in before, fit the still to it."""
-        while True:
-            frame = await anext(self._presenter)
-            if frame.time_ns + pace_ns(self._presenter.mode) // 2 >= due_ns:
-                return frame
-            if self._shown is not None and (frame.width, frame.height) != self._shown_size:
-                await self._present(frame, self._shown, None)
-
-    async def _present(self, frame: Frame, still: Still, pixels: Array | None) -> int:
-        self._shown, self._shown_size = still, (frame.width, frame.height)
-        if pixels is None or pixels.shape[1::-1] != self._shown_size:
-            pixels = await run_sync(still.fit, self._shown_size)
-        frame.blit(pixels)
-        return (await frame.present()).timestamp_ns
+    async def _wait_for_turn(self, due_ns: float) -> None:
+        """Let frames pass until the next is the one for that time."""
+        passed_ns = self._shown_ns
+        while passed_ns + pace_ns(self._presenter.mode) * 3 // 2 < due_ns:
+            passed_ns = (await anext(self._presenter)).time_ns

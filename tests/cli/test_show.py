@@ -14,9 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageCms
 
-from aiokms import InvalidArgumentError
-from aiokms.cli.pictures import Picture, Still
-from aiokms.pixels import read_image
+from aiokms import InvalidArgumentError, Presenter
+from aiokms.cli.pictures import Picture
+from aiokms.pixels import Surface, read_image
+from aiokms.present.still import Still
 from tests.support.pictures import BLACK, BLUE, GREEN, RED, noise, plain
 
 SHOW = "show --device virtual"
@@ -235,15 +236,15 @@ def test_further_pages_are_no_animation(aiokms, make_card, name):
 
 def when_fitting(monkeypatch, count, action):
     """Call `action()` when the `count`-th still is being prepared."""
-    fit, calls = Still.fit, []
+    show, calls = Presenter.show, []
 
-    def fit_and_act(still, size):
-        calls.append(size)
+    async def act_and_show(presenter, image):
+        calls.append(image)
         if len(calls) == count:
             action()
-        return fit(still, size)
+        return await show(presenter, image)
 
-    monkeypatch.setattr(Still, "fit", fit_and_act)
+    monkeypatch.setattr(Presenter, "show", act_and_show)
 
 
 def test_loop(aiokms, make_card, monkeypatch):
@@ -387,7 +388,9 @@ def test_a_damaged_file_is_refused_or_shown(kind, changes):
     except InvalidArgumentError:
         assert changes
     else:
-        assert next(picture.stills(20)).fit((20, 10)).shape == (10, 20, 3)
+        screen = Surface.allocate("XRGB8888", 20, 10)
+        Still(next(picture.stills(20)).image, "contain")(screen)
+        assert screen.to_rgb().shape == (10, 20, 3)
 
 
 def test_the_screenshot_does_not_replace_a_picture(aiokms):
