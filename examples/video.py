@@ -1,55 +1,74 @@
-"""Play a video file or a camera with OpenCV.
-
-The decoder has its own thread and pace. It never waits for the display: the newest picture wins.
-"""
+"""Play a film with PyAV, each picture at its own time, with the text subtitles that it holds."""
 
 import argparse
 import asyncio
-import time
-from contextlib import closing, suppress
 
-import cv2
+import av
+from PIL import Image, ImageDraw, ImageFont
 
 import aiokms
+from aiokms.pixels import fit
+
+HEAD_START_NS = 100_000_000
 
 
-def decode(capture, size, mailbox):
-    # A camera has no frame count, and paces itself.
-    is_file = capture.get(cv2.CAP_PROP_FRAME_COUNT) > 0
-    start = time.monotonic()
-    with closing(mailbox), suppress(aiokms.ClosedError):
-        while (picture := capture.read()[1]) is not None:
-            scale = min(size[0] / picture.shape[1], size[1] / picture.shape[0])
-            picture = cv2.resize(picture, None, fx=scale, fy=scale)
-            if is_file:
-                due = start + capture.get(cv2.CAP_PROP_POS_MSEC) / 1000
-                time.sleep(max(due - time.monotonic(), 0))
-            mailbox.put(picture)
+def decode(film):
+    """Yield each picture with the text that goes with it."""
+    cues = []
+    for packet in film.demux(film.streams.video[0], *film.streams.subtitles[:1]):
+        for item in packet.decode():
+            if packet.stream.type == "video":
+                cues = [(start, end, text) for start, end, text in cues if item.time < end]
+                yield item, "\n".join(text for start, _, text in cues if start <= item.time)
+            elif item.type == b"ass":  # FFmpeg gives every kind of text in this form.
+                start, length = packet.pts * packet.time_base, packet.duration * packet.time_base
+                cues.append((float(start), float(start + length), item.dialogue.decode()))
 
 
-async def main(source):
-    capture = cv2.VideoCapture(int(source) if source.isdigit() else source)
-    if not capture.isOpened():
-        raise SystemExit(f"OpenCV cannot open {source}")
-    async with aiokms.open_device() as device, aiokms.Presenter(device) as presenter:
-        # Closing the mailbox, from either end, stops the other.
-        with closing(aiokms.Mailbox()) as mailbox:
-            decoder = asyncio.create_task(
-                asyncio.to_thread(decode, capture, presenter.size, mailbox)
-            )
-            async for picture in mailbox:
-                frame = await anext(presenter)
-                height, width, _ = picture.shape
-                if (width, height) != (frame.width, frame.height):
-                    frame.fill((0, 0, 0))
-                corner = (frame.width - width) // 2, (frame.height - height) // 2
-                frame.blit(picture, at=corner, order="BGR")
-                await frame.present()
-        await decoder
-        print(f"{presenter.stats.frames} pictures shown, {mailbox.dropped} dropped")
+def lettering(text, width, height):
+    image = Image.new("RGBA", (width, height))
+    font = ImageFont.load_default(height // 4)
+    style = {"anchor": "md", "align": "center", "stroke_width": 2, "stroke_fill": "black"}
+    ImageDraw.Draw(image).text((width // 2, height * 4 // 5), text, "white", font, **style)
+    return image
+
+
+async def play(film, presenter):
+    video, subtitles = presenter.add_layer(), presenter.add_layer()
+    pictures, start_ns, lettered = decode(film), None, None
+    while decoded := await asyncio.to_thread(next, pictures, None):
+        picture, text = decoded
+        frame = await anext(presenter)
+        if frame.age == 0:
+            frame.fill((0, 0, 0))
+        video.show(picture)
+        _, area = fit((picture.width, picture.height), presenter.size, "contain")
+        video.position, video.size = area[:2], area[2:]
+        if text and lettered != (text, presenter.size):
+            lettered = text, presenter.size
+            subtitles.show(lettering(text, frame.width, frame.height // 4))
+            subtitles.position = 0, frame.height - frame.height // 4
+        subtitles.visible = bool(text)
+        if start_ns is None:
+            start_ns = frame.time_ns + HEAD_START_NS - round(picture.time * 1e9)
+        # With no wait here, the next picture is decoded while this one waits for its time.
+        frame.submit(time_ns=start_ns + round(picture.time * 1e9))
+
+
+async def main(path):
+    try:
+        film = av.open(path)
+    except av.FFmpegError as error:
+        raise SystemExit(f"cannot open {path}: {error.strerror}") from None
+    with film:
+        if not film.streams.video:
+            raise SystemExit(f"there is no video in {path}")
+        film.streams.video[0].thread_type = "AUTO"
+        async with aiokms.open_device() as device, aiokms.Presenter(device, buffers=3) as presenter:
+            await play(film, presenter)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", help="a video file, or the number of a camera")
-    asyncio.run(main(parser.parse_args().source))
+    parser.add_argument("path", help="a video file")
+    asyncio.run(main(parser.parse_args().path))

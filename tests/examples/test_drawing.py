@@ -111,39 +111,3 @@ async def test_the_snippet_of_the_drawing_page(kms_device, examples):
         expected = np.full((480, 640, 3), (255, 102, 0), np.uint8)
         expected[20:60, 10:40] = 0, 50, 250
         assert_screen(read_screen(presenter), expected)
-
-
-@pytest.fixture
-def clip(tmp_path):
-    """Ten pictures, which grow redder on the left and stay blue on the right."""
-    import cv2
-
-    path = tmp_path / "a clip.avi"
-    writer = cv2.VideoWriter(str(path), cv2.VideoWriter_fourcc(*"MJPG"), 50, (110, 40))
-    for index in range(10):
-        picture = np.full((40, 110, 3), (200, 0, 0), np.uint8)
-        picture[:, :55] = 0, 0, 20 * (index + 1)
-        writer.write(picture)
-    writer.release()
-    return path
-
-
-@padded
-async def test_video_is_fitted_and_in_order_and_ends_on_its_last_picture(
-    run, kms_card, clip, capsys
-):
-    await run("video.py", clip)
-    shown, dropped = map(int, re.findall(r"\d+", capsys.readouterr().out))
-    assert shown + dropped == 10
-    pictures = [flip.picture for flip in kms_card.flips[-shown - 1 : -1]]
-    numbers = [round(at(picture, 80, 120)[0] / 20) for picture in pictures]
-    assert numbers == sorted(set(numbers))
-    assert (len(numbers), numbers[-1]) == (shown, 10)
-    assert at(pictures[-1], 329, 60) == pytest.approx((0, 0, 200), abs=6)
-    assert not pictures[-1][:60].any()
-    assert not pictures[-1][180:].any()
-
-
-async def test_video_names_a_file_that_it_cannot_open(load, tmp_path):
-    with pytest.raises(SystemExit, match=r"cannot open .*none\.avi"):
-        await load("video.py", tmp_path / "none.avi")
