@@ -10,7 +10,7 @@ from .config import OutputConfig
 from .demands import Demand, Sprite, clipping_of
 from .layer import LayerState
 from .regions import overlap
-from .scene import PlaneState
+from .scene import OPAQUE, PlaneState
 
 
 class Slot(NamedTuple):
@@ -33,7 +33,7 @@ class Arrangement(NamedTuple):
     """By the layer's id."""
 
     def moved(self, layers: Sequence[LayerState], config: OutputConfig) -> Arrangement | None:
-        """The arrangement of `layers`, if all that has changed is that planes move."""
+        """The arrangement of `layers`, if all that has changed is that planes move or fade on."""
         if len(layers) != len(self.layers):
             return None
         planes = [*self.planes]
@@ -41,9 +41,16 @@ class Arrangement(NamedTuple):
             if new == old:
                 continue
             slot = self.slots.get(new.id)
-            if slot is None or old.moved_to(new.position) != new:
+            if slot is None:
                 return None
             place, size, demand, composed_above = slot
+            if old.moved_to(new.position) != new:
+                alpha = round(new.alpha * OPAQUE)
+                # Whether a plane is faded at all matters to the driver. The level does not.
+                stays_faded = alpha > 0 and max(alpha, planes[place].alpha) < OPAQUE
+                if not stays_faded or old._replace(position=new.position, alpha=new.alpha) != new:
+                    return None
+                planes[place] = planes[place]._replace(alpha=alpha)
             rect = new.position + size
             if config.rotation:
                 rect = rotate_rect(rect, *config.size, config.rotation)

@@ -23,7 +23,7 @@ from .backend import Backend, Call, Modeset, Mover, clear_the_way
 from .config import OutputConfig
 from .content import is_yuv
 from .probe import is_lit
-from .scene import PlaneState, Scene
+from .scene import OPAQUE, PlaneState, Scene
 
 _FLIP = drm.MODE_ATOMIC_NONBLOCK | drm.MODE_PAGE_FLIP_EVENT
 _MOST_TEMPLATES = 64
@@ -199,7 +199,11 @@ class AtomicBackend:
         return Call(partial(template.send_with, values))
 
     def mover(self, scene: Scene) -> Mover:
-        places = [e.plane.properties[name] for e in scene.planes for name in ("CRTC_X", "CRTC_Y")]
+        places = [
+            state.plane.properties[name]
+            for state in scene.planes
+            for name in ("CRTC_X", "CRTC_Y", *["alpha"] * (state.alpha < OPAQUE))
+        ]
         send_with = Packed(self._file, dict.fromkeys([self._mode_id, *places], 0), _FLIP).send_with
         mode_id = self._unchanging[self._mode_id]
 
@@ -207,6 +211,8 @@ class AtomicBackend:
             values = [mode_id]
             for state in planes:
                 values += state.destination[:2]
+                if state.alpha < OPAQUE:
+                    values.append(state.alpha)
             send_with(values, user_data)
 
         return move

@@ -1,7 +1,7 @@
 """A shortcut for a cursor that moves over a still picture, as `SteadyPath` is for frames.
 
 While nothing else is going on, `MovePath` borrows the CRTC, and sends the updates that only move
-planes. Anything else calls `close`, which tells the queue what has happened meanwhile.
+or fade planes. Anything else calls `close`, which tells the queue what has happened meanwhile.
 """
 
 from __future__ import annotations

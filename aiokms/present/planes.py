@@ -119,7 +119,7 @@ class Planner:
         return Plan(Scene(frame, self._arrangement.planes), damage)
 
     def move(self, layers: Sequence[LayerState]) -> tuple[PlaneState, ...] | None:
-        """Plan the next commit if it only moves planes, and the last one is on screen."""
+        """Plan the next commit if it only moves or fades planes, and the last one is on screen."""
         self.check(layers)
         moved = self._arrangement.moved(layers, self._config)
         if moved is None:
