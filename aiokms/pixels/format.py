@@ -12,6 +12,12 @@ _NAME_BY_FOURCC = {spec.fourcc: name for name, spec in SPECS.items()}
 _NAME_BY_CODE = {spec.code: name for name, spec in SPECS.items()}
 _UNKNOWN_NAME = r"(?:\w{1,4}:)?0[xX]([0-9a-fA-F]{8})"
 
+_WITH_ALPHA = {
+    name
+    for name in SPECS
+    if "A" in re.split(r"[\d_]", name)[0] or name.endswith(("_A8", "Y410", "Y412", "Y416"))
+}
+
 
 class Format(str):
     """A pixel format. It is the string of its name too, so `format == "XRGB8888"` works."""
@@ -42,8 +48,7 @@ class Format(str):
     @property
     def has_alpha(self) -> bool:
         """Whether the pixels carry an opacity."""
-        channels = re.split(r"[\d_]", self)[0]
-        return self in SPECS and ("A" in channels or self.endswith(("_A8", "Y410", "Y412", "Y416")))
+        return self in _WITH_ALPHA
 
     @property
     def is_rgb(self) -> bool:

@@ -19,6 +19,7 @@ from aiokms.pixels.readers import (
     Flipped,
     Mirrored,
     Reader,
+    RgbReader,
     YuvReader,
     narrow,
     turned,
@@ -32,11 +33,13 @@ from aiokms.pixels.rect import (
     intersect,
     quarter_turns,
 )
-from aiokms.pixels.source import Array
+from aiokms.pixels.source import Array, RgbImage
 from aiokms.pixels.surface import Surface
 from aiokms.pixels.video import YuvImage
 
 Fit: TypeAlias = Literal["contain", "cover", "stretch", "none"]
+
+_ORDERS = {"XRGB8888": "BGRX", "ARGB8888": "BGRA"}
 
 
 def fit(image_size: Sequence[int], area_size: Sequence[int], how: Fit) -> tuple[Rect, Rect]:
@@ -74,7 +77,7 @@ def draw(target: Surface, layer: Layer, clip: Sequence[int] | None = None) -> No
     Raises InvalidArgumentError for a wrong clip, UnsupportedError for a format without colours.
     """
     target.check_drawable("draw")
-    picture = _reader(layer)
+    picture = layer_reader(layer)
     area = clip_rect(clip, target.width, target.height)
     destination = check_rect(layer.destination)
     area = area and intersect(destination, area)
@@ -84,7 +87,7 @@ def draw(target: Surface, layer: Layer, clip: Sequence[int] | None = None) -> No
     Painter(target.format, target.pixels, destination, area).blend(picture, blend, layer.alpha)
 
 
-def _reader(layer: Layer) -> Reader:
+def layer_reader(layer: Layer) -> Reader:
     surface = layer.surface
     spec = SPECS[surface.format]
     reader: Reader
@@ -94,6 +97,8 @@ def _reader(layer: Layer) -> Reader:
                 surface.format, surface.planes, encoding=layer.encoding, full_range=layer.full_range
             )
         )
+    elif surface.is_ordinary and surface.format in _ORDERS:
+        reader = RgbReader(RgbImage(surface.pixels, _ORDERS[surface.format]))
     elif spec.fields or spec.grey_bits:
         reader = BufferReader(surface.format, surface.planes, surface.width, surface.height)
     else:

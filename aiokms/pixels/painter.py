@@ -28,7 +28,7 @@ Blend: TypeAlias = Literal["none", "coverage", "premultiplied"]
 _OPAQUE = np.uint32(0xFF000000)
 # The least pixel that shows. A premultiplied one with no alpha still adds its colour.
 _FAINTEST = {"coverage": 1 << 24, "premultiplied": 1}
-_WHOLE = 256  # as a weight
+WHOLE = 256  # as a weight
 
 
 class Painter:
@@ -62,13 +62,13 @@ class Painter:
 
     def blend(self, picture: Reader, blend: Blend, alpha: float) -> None:
         """Lay a picture over the pixels, faded by `alpha`."""
-        weight, size = round(alpha * _WHOLE), self._destination[2:]
+        weight, size = round(alpha * WHOLE), self._destination[2:]
         if weight == 0:
             return
-        if blend == "none" and weight == _WHOLE:
+        if blend == "none" and weight == WHOLE:
             self.copy(picture, has_alpha=False)
             return
-        if blend == "coverage" and (weight < _WHOLE or size != (picture.width, picture.height)):
+        if blend == "coverage" and (weight < WHOLE or size != (picture.width, picture.height)):
             # Scaling straight alpha would spread the colours of clear pixels.
             picture, blend = Premultiplied(picture), "premultiplied"
         picture = scaled(picture, *size)
@@ -79,7 +79,7 @@ class Painter:
             if blend == "none":
                 self._mix(top, x, y, weight)
             else:
-                self._blend_strip(top if weight == _WHOLE else _faded(top, weight), x, y, blend)
+                self._blend_strip(top if weight == WHOLE else faded(top, weight), x, y, blend)
 
     def _blend_at_once(self, picture: Reader, blend: Blend, weight: int) -> bool:
         """Spare the strips, where nothing needs a temporary and nothing can be left out."""
@@ -178,7 +178,7 @@ class _ExactlyPremultiplied(Reader):
         plain.premultiply(out, pixels)
 
 
-def _faded(top: Array, weight: int) -> Array:
+def faded(top: Array, weight: int) -> Array:
     result, nothing = scratch("faded", *top.shape[:2]), scratch("nothing", 1, top.shape[1])
     nothing[...] = 0
     ops.mix(result, np.broadcast_to(nothing, top.shape), top, weight)

@@ -20,12 +20,17 @@ class _Buffers(threading.local):
 _buffers = _Buffers()
 
 
+def aligned_zeros(size: int) -> Array:
+    """Bytes that start on a cache line, so that no SIMD load straddles two."""
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+
+
 def scratch(purpose: Hashable, height: int, width: int, channels: int = 4) -> Array:
     """(height, width, channels) bytes, until this thread next asks for the same `purpose`."""
     # With an odd number of cache lines to a row, a column spreads over all the sets of the cache.
     pitch = (-(-width * channels // _CACHE_LINE) | 1) * _CACHE_LINE
     memory = _buffers.by_purpose.get(purpose)
     if memory is None or len(memory) < pitch * height:
-        memory = np.empty(pitch * height + _CACHE_LINE, np.uint8)
-        memory = _buffers.by_purpose[purpose] = memory[-memory.ctypes.data % _CACHE_LINE :]
+        memory = _buffers.by_purpose[purpose] = aligned_zeros(pitch * height)
     return np.ndarray((height, width, channels), np.uint8, memory, 0, (pitch, channels, 1))

@@ -29,6 +29,7 @@ from aiokms.pixels.rect import (
     rotate_rect,
     slices,
 )
+from aiokms.pixels.scratch import aligned_zeros
 from aiokms.pixels.source import Array, RgbImage, check_color, check_fraction
 
 
@@ -37,6 +38,9 @@ class Surface:
 
     Raises InvalidArgumentError if the format's layout is unknown, or the planes do not fit.
     """
+
+    is_ordinary = False
+    """Whether its memory is known to be quick to read, as display memory often is not."""
 
     def __init__(
         self,
@@ -66,8 +70,10 @@ class Surface:
         """A surface of zeros in ordinary memory. Raises InvalidArgumentError."""
         columns, rows, bits = dumb_geometry(format, width, height)
         pitch = columns * bits // 8
-        memory = np.zeros(pitch * rows, np.uint8)
-        return cls(memory, format, width, height, *plane_layout(format, width, height, pitch))
+        memory = aligned_zeros(pitch * rows)
+        surface = cls(memory, format, width, height, *plane_layout(format, width, height, pitch))
+        surface.is_ordinary = True
+        return surface
 
     @property
     def memory(self) -> memoryview:

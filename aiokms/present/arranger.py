@@ -62,6 +62,10 @@ class Arranger:
         Raises `UnsupportedError` for a layer that can neither have a plane nor be composed.
         """
         sprites = [each for layer in layers[::-1] if (each := sprite_of(layer, self._config))]
+        if not (self._planes or obstacle) and all(
+            each.layer.id in self._explained and not _read_error(each) for each in sprites
+        ):  # There is nothing to search for, and nothing new to say.
+            return Arrangement(layers, (), sprites[::-1])
         busy = {state.framebuffer for scene in in_use for state in scene.planes}
         job = _Job(sprites, Scene(primary), in_use[-1] if in_use else None, busy)
         obstacles = dict.fromkeys(range(len(sprites)), obstacle) if obstacle else {}

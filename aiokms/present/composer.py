@@ -6,13 +6,14 @@ done in ordinary memory, and our own buffers are only written.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
 from ..kms.file import DrmFile
 from ..kms.framebuffer import Framebuffer, create_framebuffer, surface_of
 from ..pixels import Format, Layer, Rect, Surface, draw, rotate_rect
+from ..pixels.sheets import Sheet, can_draw_over, draw_over
 from .config import OutputConfig
 from .demands import Sprite
 from .regions import merged, overlap, without
@@ -63,7 +64,8 @@ class Composer:
         self._stale: dict[Framebuffer, list[Rect]] = {}
         """For each of our buffers, where it differs from the latest composition."""
         self._latest: Framebuffer | None = None
-        self._marks: set[_Mark] = set()
+        self._layers: dict[_Mark, Sheet] = {}
+        """Those of the latest composition, bottom first."""
         self._frame: Framebuffer | None = None
         self._changed: list[Rect] = []
         """Where the frame differs from the one before."""
@@ -82,6 +84,10 @@ class Composer:
     def _workspace(self) -> Surface:
         return Surface.allocate(self._format, *self._screen[2:])
 
+    @cached_property
+    def _workspace_as_layer(self) -> Sheet:
+        return Sheet(Layer(self._workspace, self._screen, self._screen))
+
     def note_frame(self, frame: Framebuffer, damage: Sequence[Rect] | None, is_new: bool) -> None:
         """Call before `compose`. `damage` is how a new frame differs from the one before."""
         if not is_new:
@@ -94,10 +100,10 @@ class Composer:
         self, background: Background, sprites: Sequence[Sprite], busy: Sequence[Framebuffer]
     ) -> Composition:
         """`sprites` are bottom first. `busy` are left alone, and the last is on screen."""
-        marks = {_mark(each) for each in sprites}
-        moved = (overlap(each.destination, self._screen) for each in marks ^ self._marks)
+        before, marks = self._layers, [(_mark(each), each) for each in sprites]
+        self._layers = {mark: before.get(mark) or Sheet(self._layer(each)) for mark, each in marks}
+        moved = (overlap(e.destination, self._screen) for e in before.keys() ^ self._layers.keys())
         changed = merged([*self._changed, *filter(None, moved)])
-        self._marks = marks
         self._stale = {each: merged([*stale, *changed]) for each, stale in self._stale.items()}
         damage = changed if busy and busy[-1] is self._latest else None
         if self._latest is None or self._stale[self._latest]:
@@ -105,7 +111,8 @@ class Composer:
         # A frame that is all new may never be needed again, so it is not worth a copy.
         is_all_new = self._screen in self._changed
         read = background.copy_to if is_all_new else partial(self._read_copy, background)
-        return Composition(self._latest, damage, partial(self._paint, self._latest, read, sprites))
+        paint = partial(self._paint, self._latest, read, [*self._layers.values()])
+        return Composition(self._latest, damage, paint)
 
     def _spare(self, busy: Sequence[Framebuffer]) -> Framebuffer:
         spare = next((each for each in self._stale if each not in busy), None)
@@ -125,19 +132,31 @@ class Composer:
         self,
         framebuffer: Framebuffer,
         read: Callable[[Surface, Rect], None],
-        sprites: Sequence[Sprite],
+        layers: Sequence[Sheet],
     ) -> None:
-        target, layers = surface_of(framebuffer), [self._layer(each) for each in sprites]
+        target = surface_of(framebuffer)
         for rect in self._stale[framebuffer]:
-            seen = [(each, part) for each in layers if (part := overlap(each.destination, rect))]
-            blended = merged(part for each, part in seen if not _is_opaque(each))
-            inside = [each for each, _ in seen]
-            for part in without(rect, blended):
-                _draw_all(target, read, inside, part)
-            for part in blended:
-                _draw_all(self._workspace, read, inside, part)
-                target.copy_from(self._workspace, part)
+            for part, stack in _pieces(rect, layers):
+                self._paint_piece(target, read, stack, part)
         self._stale[framebuffer] = []
+
+    def _paint_piece(
+        self,
+        target: Surface,
+        read: Callable[[Surface, Rect], None],
+        layers: Sequence[Sheet],
+        rect: Rect,
+    ) -> None:
+        if not layers or layers[-1].is_opaque:
+            _draw_all(target, read, layers, rect)
+        elif not can_draw_over(target):
+            _draw_all(self._workspace, read, layers, rect)
+            target.copy_from(self._workspace, rect)
+        elif len(layers) > 1 and _hides(layers[-2], rect):
+            draw_over(target, layers[-2], layers[-1], rect)
+        else:
+            _draw_all(self._workspace, read, layers[:-1], rect)
+            draw_over(target, self._workspace_as_layer, layers[-1], rect)
 
     def _layer(self, sprite: Sprite) -> Layer:
         layer, content, source, destination = sprite
@@ -157,21 +176,33 @@ def _mark(sprite: Sprite) -> _Mark:
     return _Mark(destination, content.serial, source, layer.alpha, (layer.z, layer.id))
 
 
-def _is_opaque(layer: Layer) -> bool:
-    return layer.alpha == 1 and not layer.surface.format.has_alpha
+def _hides(layer: Sheet, rect: Rect) -> bool:
+    return layer.is_opaque and overlap(layer.destination, rect) == rect
+
+
+def _pieces(rect: Rect, layers: Sequence[Sheet]) -> Iterator[tuple[Rect, list[Sheet]]]:
+    """Cut `rect` into pieces, each with the layers in it, of which the last covers it whole."""
+    pending = [(rect, layers)]
+    while pending:
+        rect, layers = pending.pop()
+        inside = [each for each in layers if overlap(each.destination, rect)]
+        part = overlap(inside[-1].destination, rect) if inside else rect
+        assert part is not None
+        yield part, inside
+        pending += [(each, inside[:-1]) for each in without(rect, [part])]
 
 
 def _draw_all(
-    target: Surface, read: Callable[[Surface, Rect], None], layers: Sequence[Layer], rect: Rect
+    target: Surface, read: Callable[[Surface, Rect], None], layers: Sequence[Sheet], rect: Rect
 ) -> None:
     """Draw the frame and the layers within `rect`, but nothing that one layer hides whole."""
-    seen: list[Layer] = []
+    seen: list[Sheet] = []
     for layer in reversed(layers):
         if part := overlap(layer.destination, rect):
             seen.append(layer)
-            if part == rect and _is_opaque(layer):
+            if part == rect and layer.is_opaque:
                 break
     else:
         read(target, rect)
-    for layer in reversed(seen):
-        draw(target, layer, rect)
+    for each in reversed(seen):
+        draw(target, each.layer, rect)

@@ -10,15 +10,18 @@ _MOST_RECTS = 24
 
 
 def overlap(a: Rect, b: Rect) -> Rect | None:
-    left, top = max(a[0], b[0]), max(a[1], b[1])
-    right, bottom = min(a[0] + a[2], b[0] + b[2]), min(a[1] + a[3], b[1] + b[3])
+    # A frame asks this dozens of times, and `min` and `max` would double its cost.
+    (left, top, width, height), (x, y, across, down) = a, b
+    right = left + width if left + width < x + across else x + across
+    bottom = top + height if top + height < y + down else y + down
+    left, top = left if left > x else x, top if top > y else y
     return (left, top, right - left, bottom - top) if left < right and top < bottom else None
 
 
 def merged(rects: Iterable[Rect]) -> list[Rect]:
     """A few rectangles that cover all of these, and little else. They may overlap."""
     result: list[Rect] = []
-    for rect in rects:
+    for rect in dict.fromkeys(rects):
         while result:
             waste, other = min((_waste(rect, each), each) for each in result)
             if waste > 0 and len(result) < _MOST_RECTS:

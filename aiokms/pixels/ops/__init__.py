@@ -11,7 +11,7 @@ from __future__ import annotations
 from aiokms.pixels import opencv
 from aiokms.pixels.catalog import Spec
 from aiokms.pixels.encoding import Matrix
-from aiokms.pixels.ops import libyuv, plain
+from aiokms.pixels.ops import binding, libyuv, plain
 from aiokms.pixels.source import Array
 
 
@@ -32,6 +32,11 @@ def premultiply(out: Array, pixels: Array) -> None:
     """Multiply the colours by alpha."""
     if not libyuv.premultiply(out, pixels):
         plain.premultiply(out, pixels)
+
+
+def has_simd() -> bool:
+    """Whether blending costs little more than a copy."""
+    return bool(binding.load())
 
 
 def reads_like_a_copy() -> bool:
