@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 from ..errors import IoctlError
+from ..events.tasks import log
 from ..kms import legacy
 from ..kms.atomic import Packed, Settings, passes, send, settings_of
 from ..kms.definitions import ALL_BITS
 from ..kms.explain import explain
+from ..kms.file import DrmFile
 from ..kms.properties import Property
 from ..kms.snapshot import PLANE_OFF, detach_all, differing
 from ..kms.values import Raw
@@ -100,9 +102,19 @@ def set_mode(parts: DeviceParts, modeset: Modeset) -> tuple[Backend, Scene | Non
         what = f"{config.mode} in {config.format} on {connector}"
         raise IoctlError(errno.EINVAL, f"the driver refuses {what}. {refusal}")
     else:
-        settings, scene = essential, bare
+        settings, scene = _with_what_passes(file, essential, options), bare
     send(file, settings, drm.MODE_ATOMIC_ALLOW_MODESET)
     return AtomicBackend(parts, config, routing), scene
+
+
+def _with_what_passes(file: DrmFile, essential: Settings, options: Settings) -> dict[Property, Raw]:
+    settings = dict(essential)
+    for prop, raw in options.items():
+        if passes(file, settings | {prop: raw}, True):
+            settings[prop] = raw
+        else:
+            log.warning("the driver refuses to set %s, so that stays as it is", prop)
+    return settings
 
 
 class AtomicBackend:
@@ -116,9 +128,9 @@ class AtomicBackend:
         self._file, self._config, self._routing = parts.file, config, routing
         self._mode_id = config.crtc.properties["MODE_ID"]
         self._unchanging: dict[Property, Raw] = {self._mode_id: self._mode_id.raw}
-        # On a panel that is mounted upside down, the console turns the plane itself.
+        # The console turns or mirrors the plane, by the panel and the kernel's command line.
         turn = config.plane.properties.get("rotation")
-        if config.rotation and turn is not None and turn in routing:
+        if turn is not None and turn in routing:
             self._unchanging[turn] = routing[turn]
         self._has_legacy_async = bool(parts.file.capability("ASYNC_PAGE_FLIP"))
         self._fb_id = config.plane.properties["FB_ID"]

@@ -135,6 +135,12 @@ class ConfigChooser:
         self._trial = Trial(mode, as_requested)
         return self._trial
 
+    def withdraw(self, trial: Trial) -> bool:
+        """Return whether it was still going on."""
+        was_running = self._trial is trial
+        self._trial = None if was_running else self._trial
+        return was_running
+
     def _end_trial(self, error: Exception | None) -> Trial | None:
         trial = self._trial
         if trial is None or self.choice is None or self.choice.mode != trial.mode:
@@ -156,6 +162,11 @@ class ConfigChooser:
             self._display, self._failures = display, Counter()
         crtc, plane = _choose_crtc(topology, connector, taken, before)
         mode = _choose_mode(connector, display, request.mode, before)
+        if (trial := self._trial) and isinstance(trial.as_requested, str):
+            try:  # The display may be another by now.
+                trial.mode = find_mode(display.modes, trial.as_requested, connector.name)
+            except NotFoundError as error:
+                trial.has_ended, trial.error, self._trial = True, error, None
         if self._trial is not None:
             mode = self._trial.mode
         elif before is None or mode != before.mode:

@@ -81,6 +81,11 @@ class FrameIterator:
         self._output.queue.drop()
         self._output.notify()
 
+    def check_open(self) -> None:
+        self._output.check()
+        if self._closed:
+            raise ClosedError("the presenter is closed")
+
     def raise_failure(self) -> None:
         """Raise the oldest error of a frame that nobody waits for."""
         for update in self._output.queue.unwatched_failures():
@@ -91,9 +96,7 @@ class FrameIterator:
     async def _try_to_start(self, turn: object) -> Update | None:
         """Start a frame, or wait for something and return `None`."""
         output, queue = self._output, self._output.queue
-        output.check()
-        if self._closed:
-            raise ClosedError("the presenter is closed")
+        self.check_open()
         if self._turns[0] is not turn:
             await output.progress()
             return None
@@ -109,7 +112,7 @@ class FrameIterator:
         if queue.unshown is not None:
             # Wait for its refresh, or a loop that has nothing to draw would spin.
             refresh = queue.clock.sequence_at(min(queue.unshown.time_ns, time_ns))
-            queue.end_rest(await output.wait_for_refresh(refresh))
+            queue.end_rest(await output.wait_for_refresh(refresh, lambda: self._closed))
             return None
         if self._estimate is None:
             return queue.start(queue.next_ticket(buffer, now_ns, time_ns))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..errors import UnsupportedError
 from ..kms.atomic import Settings, settings_of
+from ..kms.framebuffer import Framebuffer
 from ..kms.hdr import HdrMetadata
 from ..kms.resource import is_open
 from ..kms.snapshot import differing
@@ -61,12 +62,14 @@ def set_mode(
             picture = swapchain.first_buffer()
             if before and isinstance(before.picture, Buffer):
                 swapchain.adopt(picture, before.picture)
+            elif before and _covers(framebuffer_of(before.picture), config):
+                picture = before.picture
 
         scene, replugged = Scene(framebuffer_of(picture)), False
         if before is not None:
             old = before.config
             replugged = (config.connector, config.display) != (old.connector, old.display)
-            if picture is before.picture and config.objects == old.objects:
+            if swapchain is before.swapchain and config.objects == old.objects:
                 scene = before.scene if before.scene and before.scene.is_open() else scene
         keep_splash = before is None and config.hdr is None
         modeset = Modeset(config, scene, settings, replugged or hung, keep_splash)
@@ -76,6 +79,11 @@ def set_mode(
             _check_signalling(config, config.hdr)
         undo.pop_all()
     return After(backend, swapchain, picture, shown, planes)
+
+
+def _covers(framebuffer: Framebuffer, config: OutputConfig) -> bool:
+    is_large = framebuffer.width >= config.mode.width and framebuffer.height >= config.mode.height
+    return is_large and is_open(framebuffer)
 
 
 def _wants_shadow(parts: DeviceParts, request: OutputRequest) -> bool:

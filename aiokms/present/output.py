@@ -39,7 +39,7 @@ from .moves import MovePath
 from .pacing import Pacing, Tearing
 from .pauses import Pauses, log_change
 from .planes import Planner
-from .probe import looks_taken, user_has_changed
+from .probe import looks_taken, looks_woken, user_has_changed
 from .queue import FrameQueue
 from .scanout import Scanout
 from .state import BUSY, Blame, Command, Event, Machine, State, blame
@@ -186,13 +186,29 @@ class Output:
         for observer in self.observers:
             observer()
 
-    async def wait_for_refresh(self, sequence: int | None) -> VblankEvent | None:
-        """Wait for this refresh, or else the next. `None`: the display is not refreshing."""
+    async def wait_for_refresh(
+        self, sequence: int, give_up: Callable[[], bool]
+    ) -> VblankEvent | None:
+        """Wait for this refresh, or else the next. `None`: it has not come."""
+        vblanks = self.scanout.vblanks
+        results: list[VblankEvent | KmsError] = []
+
+        def arrived(result: VblankEvent | KmsError) -> None:
+            results.append(result)
+            self.notify()
+
         try:
-            return await self.scanout.vblanks.wait(1, sequence, next_on_miss=True)
+            sequence = max(sequence, vblanks.last().sequence + 1)
+            vblanks.call_at(sequence, arrived)
+            while not results and self.is_active and not give_up():
+                await self.progress()
+            if results and isinstance(results[0], KmsError):
+                raise copy_error(results[0])
         except (CrtcOffError, FlipTimeoutError):
             self._notice()
-            return None
+        finally:
+            vblanks.forget(sequence, arrived)
+        return next((each for each in results if isinstance(each, VblankEvent)), None)
 
     # Requests
 
@@ -205,9 +221,13 @@ class Output:
     async def set_mode(self, mode: Mode, as_requested: Mode | str) -> None:
         """As `try_mode`, but wait for the result. While paused, this waits."""
         trial = self.try_mode(mode, as_requested)
-        while not trial.has_ended or self._machine.state in BUSY:
-            await self.progress()
-            self.check()
+        try:
+            while not trial.has_ended or self._machine.state in BUSY:
+                await self.progress()
+                self.check()
+        finally:
+            if self._chooser.withdraw(trial):
+                self._notice()
         if trial.error is not None:
             raise trial.error
 
@@ -275,12 +295,13 @@ class Output:
         while self.is_active and queue.pending is None and (queue.queued or queue.layer_update):
             self._stop_waiting()
             if queue.queued and not self._pass_gate(queue.queued[0]):
-                return
+                continue
+            lacks_fence = bool(queue.queued) and self._gates.is_waiting(queue.queued[0])
             now_ns = self._now_ns()
             try:
-                if queue.needs_clock():
+                if lacks_fence or queue.needs_clock():
                     self._read_clock(now_ns)
-                step = queue.next_step(now_ns, self._tearing.works)
+                step = queue.next_step(now_ns, self._tearing.works, lacks_fence)
                 if isinstance(step, Update):
                     tear = self._tearing.should_try(step)
                     picture, scene, commit = self.scanout.prepare(step, queue, self.planner, tear)
@@ -300,15 +321,14 @@ class Output:
             return
 
     def _pass_gate(self, update: Update) -> bool:
-        """Give a frame the fence of its sync object. Return whether the frame can be sent."""
+        """Give a frame the fence of its sync object. Return false if the frame has failed."""
         result = self._gates.result(update)
         if isinstance(result, Exception):
             self.queue.fail(result)
-            self._advance()
             self.notify()
         elif result is not None:
             self.queue.attach_fence(update, result.fileno())
-        return not (self._gates.is_waiting(update) or update.is_settled)
+        return not update.is_settled
 
     def _on_vblank(self, vblank: VblankEvent | KmsError) -> None:
         self._awaited_vblank = None
@@ -412,12 +432,23 @@ class Output:
         if self.steady.is_flowing() and self.parts.file.atomic:
             return  # Each of those commits would tell.
         self._dispatcher.check_for_loss()
+        self._check_sleep()
         if self._can_look():
             self._check_display()
 
     def _can_look(self) -> bool:
         # While a thread is in a commit, the kernel would make the loop wait for it.
         return self.is_active and not self._dispatcher.threads
+
+    def _check_sleep(self) -> None:
+        is_asleep = self._machine.state is State.PAUSED and self._machine.reason == "asleep"
+        with suppress(KmsError):
+            if (
+                is_asleep
+                and not self._dispatcher.threads
+                and looks_woken(self.parts, self.scanout.config)
+            ):
+                self._notice()
 
     def _check_display(self) -> None:
         with suppress(KmsError):

@@ -207,7 +207,7 @@ class Presenter:
         return self._output.config
 
     def _check_open(self) -> None:
-        self._output.check()
+        self._frames.check_open()
         if self._output.config is None:
             raise ClosedError("a Presenter works only inside `async with`")
 

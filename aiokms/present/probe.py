@@ -11,19 +11,24 @@ from pathlib import Path
 from ..kms.display import Display
 from ..kms.framebuffer import Framebuffer
 from ..kms.hdr import HdrMetadata
+from ..kms.mode import Mode
 from ..kms.objects import Connector, Crtc
 from ..kms.plane import Plane
 from ..kms.properties import value_of
 from ..kms.queries import read_crtc
 from ..session.hotplug import unless_gone
 from ..session.parts import DeviceParts
+from ..uapi.structs import drm_mode_modeinfo
 from .config import ConnectorInfo, CrtcInfo, OutputConfig, Topology
 from .hdr import find_obstacle
 from .scene import Scene
 
 _PANEL_ROTATIONS = {"Upside Down": 180, "Left Side Up": 90, "Right Side Up": 270}
-# Not the flags, since the kernel may add or drop those for the aspect ratio.
-_timings = attrgetter("clock", "hdisplay", "hsync_start", "htotal", "vdisplay", "vtotal")
+_TIMINGS = attrgetter(
+    *("clock", "hdisplay", "hsync_start", "hsync_end", "htotal", "hskew"),
+    *("vdisplay", "vsync_start", "vsync_end", "vtotal", "vscan"),
+)
+_ASPECT_RATIO_FLAGS = 0xF << 19
 
 
 def read_topology(
@@ -104,12 +109,28 @@ def looks_taken(parts: DeviceParts, config: OutputConfig, scenes: Sequence[Scene
         return True
     if not scenes:
         return False
-    # Any framebuffer of this program will do, since the app may use `crtc.page_flip`.
-    ours = (each.id for each in parts.file.resources if isinstance(each, Framebuffer))
-    if state.fb_id not in ours:
+    # Where CRTCs share primary planes, the CRTC's own need not be the one that we use.
+    if not (_is_ours(parts, state.fb_id) or _is_ours(parts, config.plane.framebuffer_id)):
         return True
     planes = set.intersection(*({each.plane for each in scene.planes} for scene in scenes))
     return not all(plane.framebuffer_id for plane in planes)
+
+
+def looks_woken(parts: DeviceParts, config: OutputConfig) -> bool:
+    """Whether the console has lit a display that should be asleep."""
+    state = read_crtc(parts.file, config.crtc.id)
+    return bool(state.mode_valid and state.fb_id) and not _is_ours(parts, state.fb_id)
+
+
+def _is_ours(parts: DeviceParts, framebuffer_id: int | None) -> bool:
+    """Any framebuffer of this program will do, since the app may use `crtc.page_flip`."""
+    resources = parts.file.resources
+    return any(isinstance(each, Framebuffer) and each.id == framebuffer_id for each in resources)
+
+
+def _timings(mode: Mode | drm_mode_modeinfo) -> object:
+    # The kernel may add or drop the flags for the aspect ratio.
+    return _TIMINGS(mode), int(mode.flags) & ~_ASPECT_RATIO_FLAGS
 
 
 def is_lit(config: OutputConfig) -> bool:

@@ -119,6 +119,7 @@ class FrameQueue:
     def drop(self) -> None:
         if self.drawing is not None:
             self.unshown, self.drawing = self.drawing, None
+            self.schedule.render_times.append(0)  # Or earlier slow frames would count for ever.
 
     def end_rest(self, vblank: VblankEvent | None) -> None:
         """The refresh of the frame that was not shown has come, or never will."""
@@ -148,14 +149,17 @@ class FrameQueue:
 
     def needs_clock(self) -> bool:
         """Whether `next_step` depends on knowing the latest refresh."""
-        if self.queued and self.schedule.due_ns(self.queued[0], self.last_frame) is None:
-            return False
-        return bool(self.queued or self.layer_update)
+        if not self.queued:
+            return self.layer_update is not None
+        return self.schedule.due_ns(self.queued[0], self.last_frame) is not None
 
-    def next_step(self, now_ns: int, tearing: bool) -> Update | Wait:
-        """Return the update to send now, which is then first in `queued`, or what to wait for."""
+    def next_step(self, now_ns: int, tearing: bool, lacks_fence: bool) -> Update | Wait:
+        """Return the update to send now, which is then first in `queued`, or what to wait for.
+
+        `lacks_fence` says that the first of `queued` cannot be sent yet, whatever the time.
+        """
         schedule, wait, due_ns = self.schedule, Wait(), None
-        if self.queued:
+        if self.queued and not lacks_fence:
             update = self.queued[0]
             update.due_ns = due_ns = schedule.due_ns(update, self.last_frame)
             tearing &= update.layers is self.current.layers and update.options.fence is None
@@ -283,7 +287,12 @@ class FrameQueue:
         """The update that was being sent is first in `queued` again. Return it."""
         if self.pending is not None:
             self.pending.sent_ns = 0
+            if self.layer_update is not None:  # It may carry that, so it must have its layers.
+                self.pending.layers = self.layer_update.layers
             self.queued.appendleft(self.pending)
+        elif not self.queued and self.layer_update is not None:
+            self.queued.append(self.layer_update)
+            self.layer_update = None
         self.pending, self.refusal = None, error
         return self.queued[0]
 

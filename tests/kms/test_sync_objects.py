@@ -295,7 +295,7 @@ async def test_a_point_gates_a_frame_until_it_has_a_fence_that_has_signalled(
         await presenter.run(lambda _: None, frames=1)
         gated = (await anext(presenter)).submit(fence=point)
         following = (await anext(presenter)).submit()
-        await presenter.crtc.wait_vblank(3)
+        await presenter.update()
         point.attach(fd)
         await presenter.crtc.wait_vblank(3)
         assert presenter.stats.frames == 1

@@ -16,7 +16,7 @@ import aiokms
 from aiokms import Presenter
 from tests.support.cables import PATIENCE, until
 from tests.support.pictures import BLUE, GREEN, RED, show
-from tests.support.refresh import gather
+from tests.support.refresh import gather, steps
 
 pytestmark = [pytest.mark.anyio, pytest.mark.kms_virtual("64x48@60")]
 
@@ -193,3 +193,24 @@ async def test_the_limit_on_leaving_is_on_the_cards_clock(kms_device, kms_card):
     kms_card.step()
     flip = await pending
     assert await gather(presenter.aclose, let_time_pass) == [None, None]
+
+
+async def test_slow_frames_do_not_slow_the_dropped_ones_after_them(tiny_presenter, kms_card):
+    await tiny_presenter.run(lambda _: kms_card.advance(10**9), frames=2)
+    frames = [await anext(tiny_presenter) for _ in range(4)]
+    assert steps(frames[1:]) == [1, 1]
+
+
+async def test_closing_ends_the_wait_after_a_dropped_frame(kms_device, kms_card):
+    async def drop_frames():
+        async for _ in presenter:
+            pass
+
+    async def crash():
+        await until(lambda: kms_card.wants_vblank)
+        await presenter.__aexit__(LookupError)
+
+    presenter = await Presenter(kms_device)
+    flip = await show(presenter, hold=60_000)
+    assert isinstance((await gather(drop_frames, crash))[0], aiokms.ClosedError)
+    assert kms_card.now_ns() - flip.timestamp_ns < 900 * 10**9

@@ -1,8 +1,10 @@
 """Changing the mode, sleeping and waking, and still pictures that follow."""
 
 import errno
+from dataclasses import replace
 from functools import partial
 
+import anyio
 import numpy as np
 import pytest
 
@@ -197,3 +199,51 @@ async def test_a_wrong_still_picture(kms_device):
             with pytest.raises(aiokms.InvalidArgumentError, match=message):
                 await presenter.show(image, **options)
         assert (await anext(presenter)).index == 0
+
+
+@virtual(MODES)
+@pytest.mark.parametrize("is_cancelled", [True, False])
+async def test_a_mode_is_not_forced_on_the_next_monitor(tiny_presenter, kms_card, is_cancelled):
+    async def change():
+        with scope:
+            await tiny_presenter.set_mode("96x48")
+
+    async def plug_another():
+        await anyio.wait_all_tasks_blocked()
+        if is_cancelled:
+            scope.cancel()
+            await anyio.wait_all_tasks_blocked()
+        async with pausing(tiny_presenter, None):
+            kms_card.plug(modes=["32x32@60", *["96x48@50"] * is_cancelled])
+
+    scope = anyio.CancelScope()
+    async with pausing(tiny_presenter, "unplugged"):
+        kms_card.unplug()
+    error, _ = await gather(change, plug_another)
+    assert error is None if is_cancelled else isinstance(error, aiokms.NotFoundError)
+    assert tiny_presenter.size == (32, 32)
+
+
+@virtual(MODES)
+async def test_a_framebuffer_of_ones_own_carries_over(kms_device, kms_card):
+    async with kms_device.create_framebuffer(96, 48) as own, Presenter(kms_device) as presenter:
+        own.fill(GREEN)
+        await show(presenter, framebuffer=own)
+        await presenter.set_mode("96x48")
+        assert np.array_equal(kms_card.screen(), plain(96, 48, GREEN))
+        await show(presenter, RED)
+
+
+@virtual(MODES)
+async def test_the_console_does_not_wake_a_sleeping_screen_for_long(tiny_presenter, kms_card):
+    await tiny_presenter.sleep()
+    kms_card.force_console()
+    assert tiny_presenter.crtc.active
+    await until(lambda: not tiny_presenter.crtc.active)
+
+
+@virtual(VirtualDisplay("1920x1080@30"), strict=False)
+async def test_a_splash_in_a_mode_with_other_flags_is_replaced(kms_device):
+    interlaced = replace(kms_device.crtcs[0].mode, flags=aiokms.ModeFlag.INTERLACE)
+    async with Presenter(kms_device, mode=interlaced) as presenter:
+        assert presenter.crtc.mode == interlaced

@@ -143,3 +143,40 @@ async def test_a_move_whose_event_is_lost_times_out(tiny_presenter, kms_card):
     kms_card.drop_event()
     with pytest.raises(aiokms.FlipTimeoutError):
         await glide(tiny_presenter, cursor, [30])
+
+
+@pytest.mark.kms_virtual("64x48@60")
+async def test_an_update_while_the_crtc_is_off_lights_it_again(tiny_presenter, kms_card):
+    tiny_presenter.add_layer().show(plain(8, 8, RED))
+    await show(tiny_presenter, BLUE)
+    kms_card.advance(10**8)
+    kms_card.fail_ioctl(errno.EINVAL, "CRTC_GET_SEQUENCE")
+    await tiny_presenter.update()
+    assert kms_card.screen()[0, 7:9].tolist() == [list(RED), list(BLUE)]
+
+
+@pytest.mark.kms_virtual("64x48@60")
+async def test_an_update_is_not_lost_with_a_flip_that_is_sent_again(tiny_presenter, kms_card):
+    presenter, layer = tiny_presenter, tiny_presenter.add_layer()
+    layer.show(plain(8, 8, RED))
+    await show(presenter)
+    frame = await anext(presenter)
+    kms_card.force_console()
+    kms_card.fail_ioctl(errno.EBUSY, "MODE_ATOMIC", times=51)
+    frame.submit()
+    layer.position = (20, 0)
+    await presenter.update()
+    assert tuple(kms_card.screen()[0, 20]) == RED
+
+
+@pytest.mark.kms_virtual("64x48@60")
+async def test_updates_do_not_hold_up_the_exit(tiny_presenter, kms_card):
+    async def keep_updating():
+        while True:
+            await tiny_presenter.update()
+
+    await show(tiny_presenter)
+    before_ns = kms_card.now_ns()
+    *errors, _ = await gather(keep_updating, keep_updating, tiny_presenter.aclose)
+    assert {type(error) for error in errors} == {aiokms.ClosedError}
+    assert kms_card.now_ns() - before_ns < 10**8
