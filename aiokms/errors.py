@@ -26,7 +26,7 @@ class UnsupportedError(KmsError):
 
 
 class ClosedError(KmsError, RuntimeError):
-    """Something was used after its end: a closed device or buffer, or a presented frame."""
+    """Something can no longer be used, such as a closed device or a presented frame."""
 
 
 class SwitchedOffError(ClosedError):
@@ -34,7 +34,7 @@ class SwitchedOffError(ClosedError):
 
 
 class FlipTimeoutError(KmsError, TimeoutError):
-    """The kernel accepted a flip, and never reported it done."""
+    """The kernel did not report a flip, a vblank or a fence in time."""
 
 
 class NoDeviceError(KmsError, OSError):
@@ -46,7 +46,7 @@ class NoPermissionError(NoDeviceError, PermissionError):
 
 
 class NoDisplayError(NoDeviceError):
-    """The card works, and no display is plugged in. See `Device.wait_for_connector`."""
+    """The card works, but no display is plugged in. `open_device(wait=True)` waits for one."""
 
 
 class IoctlError(KmsError, OSError):
@@ -62,7 +62,7 @@ class CrtcOffError(IoctlError):
 
 
 class DeviceLostError(IoctlError):
-    """The card was unplugged, or its driver unbound. Close the device and open it anew."""
+    """The card was unplugged, or its driver unbound. Close the device and open it again."""
 
 
 def not_found(kind: str, wanted: object, known: Iterable[str], where: str = "") -> NotFoundError:

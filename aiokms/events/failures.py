@@ -83,5 +83,5 @@ def describe_end(error: OSError, path: str) -> Exception:
     if error.errno == errno.ESHUTDOWN:
         return SwitchedOffError("the display's window was closed")
     return DeviceLostError(
-        error.errno, f"{path} is gone: it was unplugged, or its driver unbound. Open it anew"
+        error.errno, f"{path} is gone: it was unplugged, or its driver unbound. Open it again"
     )

@@ -22,7 +22,7 @@ class _RefreshEvent:
 
 
 class VblankEvent(_RefreshEvent):
-    """A CRTC began a refresh. `missed` counts from the one that was asked for."""
+    """A display began a refresh. `missed` says how many after the one that was asked for."""
 
     __slots__ = ()
 
@@ -30,8 +30,8 @@ class VblankEvent(_RefreshEvent):
 class FlipEvent(_RefreshEvent):
     """A new picture reached the screen, and the buffer that it replaced is free.
 
-    `missed` counts from the refresh that it was meant for: unless planned otherwise, the one after
-    the CRTC's previous flip.
+    `missed` says by how many refreshes it came later than it was meant to. Unless you chose a time
+    or a rate, it was meant for the refresh after the previous flip.
     """
 
     __slots__ = ()

@@ -31,7 +31,7 @@ _PLACEHOLDER_SIZES_MM = ((160, 90), (160, 100), (1600, 900), (1600, 1000))
 
 @dataclass(frozen=True)
 class Edid:
-    """A monitor's identity. Its texts hold printable ASCII only."""
+    """A monitor's description of itself. Its texts hold printable ASCII only."""
 
     manufacturer: str
     """Three letters, such as "DEL", with "?" for one that is unreadable."""

@@ -67,7 +67,7 @@ def lay_out(
             pitches = [each.pitch for each in dumb]
     if width is None or height is None or format is None or pitches is None:
         raise InvalidArgumentError(
-            "except of dumb buffers, a framebuffer needs a width, a height, a format and pitches"
+            "a framebuffer needs a width, a height, a format and pitches, except from a DumbBuffer"
         )
     offsets = [0] * len(pitches) if offsets is None else offsets
     planes = len(pitches)

@@ -18,16 +18,17 @@ from .resource import QuickResource, check_open
 
 
 class Lease(QuickResource):
-    """Pass it, or in another process its `fileno()`, to `open_device`.
+    """A part of a card that is lent to another user. Get one from `Device.create_lease`.
 
-    `close` revokes it, which raises `NotMasterError` unless we are master.
+    Pass it to `open_device`, or in another process its `fileno()`. `close` revokes it, and raises
+    `NotMasterError` unless the device that made it is master.
     """
 
     def __init__(self, file: DrmFile, claims: Claims, objects: Sequence[KmsObject]) -> None:
         subject = ", ".join(map(str, objects)) or "nothing"
         if {type(each) for each in objects} != {Connector, Crtc, Plane}:
             raise InvalidArgumentError(
-                f"a lease is of connectors, CRTCs and planes, at least one of each, not {subject}"
+                f"a lease takes connectors, CRTCs and planes, at least one of each, not {subject}"
             )
         claims.reserve(self, objects, "lease")
         ids = (ctypes.c_uint32 * len(objects))(*(each.id for each in objects))

@@ -80,7 +80,10 @@ class TableEntry(KmsObject):
 
 
 class Connector(TableEntry):
-    """Its attributes give what the kernel last learned. Only `probe` asks the display itself."""
+    """A socket or a built-in panel, such as HDMI-A-1, and the display on it.
+
+    Its attributes give what the kernel last learned. Only `probe` asks the display itself.
+    """
 
     _object_type = drm.MODE_OBJECT_CONNECTOR
     id: ConnectorId
@@ -109,12 +112,15 @@ class Connector(TableEntry):
 
     @property
     def status(self) -> Status:
-        """Outputs that cannot detect a display, such as composite ones, say "unknown"."""
+        """Whether a display is there: "connected", "disconnected" or "unknown".
+
+        It is "unknown" on outputs that cannot detect a display, such as composite ones.
+        """
         return STATUSES.get(self._read().info.connection, "unknown")
 
     @property
     def modes(self) -> tuple[Mode, ...]:
-        """Those of its display. Empty without one."""
+        """The modes that its display can show. It is empty if there is no display."""
         return tuple(map(decode_mode, self._read().modes))
 
     def find_mode(self, text: str) -> Mode:
@@ -137,7 +143,7 @@ class Connector(TableEntry):
 
     @property
     def edid(self) -> Edid | None:
-        """Who the display says it is. The bytes are in `properties["EDID"]`."""
+        """The display's description of itself. The raw bytes are in `properties["EDID"]`."""
         if data := value_of(self, "EDID"):
             with suppress(InvalidArgumentError):
                 return Edid.parse(data)
@@ -145,24 +151,24 @@ class Connector(TableEntry):
 
     @property
     def encoders(self) -> tuple[Encoder, ...]:
-        """Those that can drive it."""
+        """The encoders that can drive it."""
         ids = self._read().encoder_ids
         return tuple(each for each in self._siblings.encoders if each.id in ids)
 
     @property
     def encoder(self) -> Encoder | None:
-        """The one that drives it now."""
+        """The encoder that drives it now, if any."""
         id = self._read().info.encoder_id
         return next((each for each in self._siblings.encoders if each.id == id), None)
 
     @property
     def crtc(self) -> Crtc | None:
-        """The one that feeds it now."""
+        """The CRTC that feeds it now, if any."""
         return self._siblings.crtc_or_none(current_crtc_id(self._file, self._ref))
 
     @property
     def possible_crtcs(self) -> tuple[Crtc, ...]:
-        """Those that can feed it."""
+        """The CRTCs that can feed it."""
         possible = {crtc for encoder in self.encoders for crtc in encoder.possible_crtcs}
         return tuple(crtc for crtc in self._siblings.crtcs if crtc in possible)
 
@@ -196,12 +202,12 @@ class Encoder(TableEntry):
 
     @property
     def crtc(self) -> Crtc | None:
-        """The one that feeds it now."""
+        """The CRTC that feeds it now, if any."""
         return self._siblings.crtc_or_none(read_encoder(self._file, self.id).crtc_id)
 
     @property
     def possible_crtcs(self) -> tuple[Crtc, ...]:
-        """Those that can feed it."""
+        """The CRTCs that can feed it."""
         return self._siblings.crtcs_in(read_encoder(self._file, self.id).possible_crtcs)
 
     @property
@@ -215,10 +221,11 @@ class Encoder(TableEntry):
 
 
 class Crtc(TableEntry):
-    """Scans its planes out to one or more connectors, in one mode.
+    """The part of a card that reads planes and sends their picture to one or more connectors.
 
     Waits raise `CrtcOffError` if it is off or goes off, `DeviceLostError` if the card goes, and
-    `ClosedError` if the device is closed. Changes raise `NotMasterError` unless we are master.
+    `ClosedError` if the device is closed. Changes raise `NotMasterError` unless the device is
+    master.
     """
 
     _object_type = drm.MODE_OBJECT_CRTC
@@ -237,13 +244,13 @@ class Crtc(TableEntry):
 
     @property
     def mode(self) -> Mode | None:
-        """`None` while it is off."""
+        """Its resolution and refresh rate, or `None` while it is off."""
         state = read_crtc(self._file, self.id)
         return decode_mode(state.mode) if state.mode_valid else None
 
     @property
     def active(self) -> bool:
-        """Whether it is scanning out. One that is asleep keeps its mode, and is not active."""
+        """Whether it is sending a picture. One that is asleep keeps its mode, but is not active."""
         if "ACTIVE" in self.properties:
             return bool(self.properties["ACTIVE"].raw)
         awake = (value_of(each, "DPMS", "On") == "On" for each in self.connectors)
@@ -251,12 +258,12 @@ class Crtc(TableEntry):
 
     @property
     def framebuffer_id(self) -> FramebufferId | None:
-        """What its primary plane shows."""
+        """The id of the framebuffer that its primary plane shows."""
         return FramebufferId(read_crtc(self._file, self.id).fb_id) or None
 
     @property
     def connectors(self) -> tuple[Connector, ...]:
-        """Those that it drives now."""
+        """The connectors that it drives now."""
         return tuple(each for each in self._siblings.connectors if each.crtc is self)
 
     def last_vblank(self) -> VblankEvent:
@@ -294,11 +301,12 @@ class Crtc(TableEntry):
     async def page_flip(
         self, framebuffer: Framebuffer, *, sequence: int | None = None, tearing: bool = False
     ) -> FlipEvent:
-        """Show a framebuffer of the same format, and return once it is on screen.
+        """Show another framebuffer of the same format, and return once it is on screen.
 
-        It appears at the next vblank; at vblank `sequence`, or as soon after as can be; or with
-        `tearing`, at once. Flips on one CRTC take turns. Cancelling the wait does not take back a
-        flip, except while it still waits for `sequence`.
+        It appears at the next vblank. With `sequence`, it appears at that vblank, or as soon
+        afterwards as it can. With `tearing`, it appears at once. If another flip is under way on
+        this CRTC, this one waits for it. Cancelling the wait does not take the flip back, unless it
+        is still waiting for `sequence`.
 
         Raises `UnsupportedError` for `tearing` where the driver lacks it, `IoctlError` if the
         driver refuses, and `FlipTimeoutError`.
@@ -316,10 +324,11 @@ class Crtc(TableEntry):
         *,
         origin: tuple[int, int] = (0, 0),
     ) -> None:
-        """Light connectors with the legacy call. `origin` is the first pixel shown.
+        """Set a mode, and show a framebuffer on these connectors, with the legacy call.
 
-        A mode given as text is looked up on the first connector. Raises `InvalidArgumentError`,
-        and `IoctlError` if the driver refuses.
+        `origin` is the pixel of the framebuffer that goes in the top left corner. A mode given as
+        text is looked up on the first connector. Raises `InvalidArgumentError`, and `IoctlError` if
+        the driver refuses.
         """
         lit = [own(self._file, each, Connector, "a connector") for each in listed(connectors)]
         if not lit:
@@ -348,9 +357,10 @@ class Crtc(TableEntry):
     async def set_cursor(
         self, buffer: DumbBuffer | None, hotspot: tuple[int, int] = (0, 0)
     ) -> None:
-        """Show an ARGB8888 buffer as the legacy cursor, or hide that. Most drivers want 64x64.
+        """Show an ARGB8888 buffer as the legacy cursor, or hide the cursor with `None`.
 
-        Raises `InvalidArgumentError`, and `UnsupportedError` where the driver has no cursor.
+        Most drivers want 64x64. Raises `InvalidArgumentError`, and `UnsupportedError` where the
+        driver has no cursor.
         """
         if buffer is not None:
             legacy.check_cursor(own(self._file, buffer, DumbBuffer, "buffer"))
@@ -385,7 +395,10 @@ class Crtc(TableEntry):
         await gamma.set_gamma(self._changes, self, table)
 
     async def set_vrr(self, enabled: bool) -> None:
-        """Switch variable refresh rate. Raises `UnsupportedError` if either end lacks it."""
+        """Turn variable refresh on or off.
+
+        Raises `UnsupportedError` if the card or the display lacks it.
+        """
         capable = "VRR_ENABLED" in self.properties
         if enabled and not (capable and any(value_of(c, "vrr_capable") for c in self.connectors)):
             raise UnsupportedError(f"{self} or its display has no variable refresh rate")

@@ -63,17 +63,20 @@ class Plane(TableEntry):
 
     @property
     def modifiers(self) -> Mapping[Format, tuple[int, ...]]:
-        """The layouts of each format, from `IN_FORMATS`; 0 is linear. Empty if not told."""
+        """The memory layouts that it takes for each format, where 0 means plain rows.
+
+        They come from the property `IN_FORMATS`, and are empty if the driver does not tell.
+        """
         return read_plane_modifiers(self._file, self.id)
 
     @property
     def possible_crtcs(self) -> tuple[Crtc, ...]:
-        """Those that it can be shown on."""
+        """The CRTCs that it can be shown on."""
         return self._siblings.crtcs_in(read_plane(self._file, self.id).possible_crtcs)
 
     @property
     def crtc(self) -> Crtc | None:
-        """The one that it is on now."""
+        """The CRTC that it is on now, if any."""
         return self._siblings.crtc_or_none(read_plane(self._file, self.id).crtc_id)
 
     @property

@@ -107,7 +107,7 @@ def _explaining(path: str) -> Iterator[None]:
     except OSError as error:
         raise NoDeviceError(error.errno, f"cannot open {path}: {error.strerror}") from None
     except ValueError as error:
-        raise InvalidArgumentError(f"{path!r} is no path: {error}") from None
+        raise InvalidArgumentError(f"{path!r} is not a valid path: {error}") from None
 
 
 def _check_node(path: str) -> Nodes:

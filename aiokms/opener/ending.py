@@ -40,7 +40,7 @@ class Ending:
 
     def __init__(self, signals: tuple[int, ...]) -> None:
         if signals and threading.current_thread() is not threading.main_thread():
-            raise UnsupportedError("stop_on needs signals, so the loop must be the main thread's")
+            raise UnsupportedError("stop_on handles signals, so it works only on the main thread")
         self.signalled = False
         self._loop = current_loop()
         self._watching = anyio.CancelScope()

@@ -116,13 +116,13 @@ def open_device(
             "virtual:DUMP.json"; "window" or "window:800x480@60"; or a `VirtualCard`. `None` means
             `$AIOKMS_DEVICE`, or else the best real card. It never falls back to a virtual one.
         atomic: `False` uses the legacy API even where the driver has atomic modesetting.
-        wait: Wait until a card that fits exists, has a display and can be mastered. It watches all
-            cards, those that appear later too.
+        wait: Wait until such a card exists, has a display, and no other program has it. It
+            watches all cards, those that appear later too.
         seat: `True` gets a real card, and the input devices, from logind or seatd. `None` does so
             only if this user may not open the card. `False` never does.
         stop_on: A signal, or several, on which the block is cancelled and ends quietly. One that
             comes before the block has begun raises `SystemExit(0)`.
-        master: `False` only watches, and keeps the display from no other program.
+        master: With `False` it only watches, and another program can have the display.
 
     Raises:
         NoDeviceError: There is no such card, this user may not open it, or it has no outputs.

@@ -25,10 +25,11 @@ _MOST = (1 << 63) - 1
 
 
 class Frame:
-    """Draw into it, then present it. One that is not presented is dropped.
+    """One picture for the screen. Get it from a `Presenter`, draw into it, and present it.
 
-    After that, drawing or presenting raises `ClosedError`. A wrong argument raises
-    `InvalidArgumentError`, and the frame can still be used.
+    If you take the next frame without presenting this one, it is dropped. Once it is presented or
+    dropped, using it raises `ClosedError`. A wrong argument raises `InvalidArgumentError`, and the
+    frame can still be used.
     """
 
     index: int
@@ -36,9 +37,9 @@ class Frame:
     time_ns: int
     """When it is predicted to reach the screen, as `time.monotonic_ns()`. Animate by this."""
     sequence: int
-    """The refresh that `time_ns` is the time of."""
+    """The number of the refresh at which it is predicted to appear."""
     age: int
-    """How many presented frames old the pixels in it are. 0: they are undefined."""
+    """How old its pixels are. With 2 it holds the frame before last; with 0 they are undefined."""
 
     def __init__(self, output: Output, ticket: Ticket) -> None:
         self._output, self._ticket, self._was_presented = output, ticket, False
@@ -83,7 +84,7 @@ class Frame:
 
     @property
     def memory(self) -> memoryview:
-        """The same as flat bytes, `pitch` to a row, for cairo or pygame to draw into."""
+        """The frame's pixels as flat bytes, `pitch` to a row, for cairo or pygame to draw into."""
         return self._canvas().memory
 
     @property
@@ -114,7 +115,7 @@ class Frame:
             order: An array is RGB, RGBA or grey by its shape, unless this says "BGR" or "BGRA".
             size: The (width, height) to scale it to.
             source: The (x, y, width, height) of the part of the image to draw.
-            blend: Lay the image over the frame by its own alpha, which is straight.
+            blend: Let the frame show through where the image is transparent, as a PNG would.
             alpha: Fade the image, from 0 (unseen) to 1.
         """
         self._canvas().blit(
@@ -131,17 +132,18 @@ class Frame:
         framebuffer: Framebuffer | None = None,
         fence: int | HasFileno | SyncPoint | None = None,
     ) -> FlipEvent:
-        """Show the frame, and return once it is on screen. While paused, that waits.
+        """Show the frame, and return once it is on screen.
 
-        Cancelling the wait does not take the frame back.
+        While the presenter is paused, this waits. Cancelling the wait does not take the frame back.
 
         Args:
             damage: The (x, y, width, height) rectangles in which it differs from the last frame.
             sequence: The refresh to appear at. If that has passed, the event's `missed` says so.
-            time_ns: The same, as a time.
+            time_ns: The time to appear at, as `time.monotonic_ns()`. It appears at the first
+                refresh from then on, or at one up to a quarter of a refresh earlier.
             hold: For how many refreshes it stays before the next frame.
-            framebuffer: To show in place of the frame's own pixels, such as a GPU's. `rotation`
-                does not turn it. Leave it alone until a later frame is on screen.
+            framebuffer: A picture to show in place of the frame's own pixels, such as a GPU's.
+                `rotation` does not turn it. Leave it alone until a later frame is on screen.
             fence: What the display waits for: a sync file, a `SyncObject` or a point on one.
                 Keep it open until the flip.
 
@@ -176,7 +178,11 @@ class Frame:
         framebuffer: Framebuffer | None = None,
         fence: int | HasFileno | SyncPoint | None = None,
     ) -> Awaitable[FlipEvent]:
-        """`present` without the wait. If nobody awaits an error, the presenter raises it."""
+        """Like `present`, but return at once, so that you can draw the next frame meanwhile.
+
+        Await the result for the flip. If the flip fails and nobody awaits it, the presenter raises
+        the error when it is next used or closed.
+        """
         update = self._submit(damage, sequence, time_ns, hold, framebuffer, fence)
         return PendingFlip(self._output, update)
 
@@ -198,7 +204,9 @@ class Frame:
         elif sequence is not None:
             target = self._output.queue.target_for(integer(sequence, "sequence", most=_MOST))
         if fence is not None and not self._output.parts.file.atomic:
-            raise UnsupportedError("fences need atomic modesetting")
+            raise UnsupportedError(
+                "fence= needs atomic modesetting, which this device is not using"
+            )
         options = Options(
             None if damage is None else clip_rects(damage, self.width, self.height),
             target,

@@ -99,10 +99,11 @@ class LayerStack:
 
 
 class Layer:
-    """Get one from `Presenter.add_layer`. Changes appear with the next frame or `update`.
+    """A picture above the frames, such as a logo or a video. See `Presenter.add_layer`.
 
-    A hardware plane shows it where one can, and it is composed in software otherwise.
-    A wrong value raises `InvalidArgumentError`.
+    Changes appear with the next frame, or with `Presenter.update`. A hardware plane shows the layer
+    where one can, and otherwise it is composed in software. A wrong value raises
+    `InvalidArgumentError`.
     """
 
     __slots__ = ("__weakref__", "_copies", "_file", "_plane_of", "_stack", "_state")
@@ -134,11 +135,13 @@ class Layer:
         encoding: Encoding = "bt601",
         full_range: bool = False,
     ) -> None:
-        """Set the picture: an image as for `Frame.blit`, which is copied, or a framebuffer.
+        """Set the picture: any image that `Frame.blit` takes, or a framebuffer.
 
-        An image's alpha is straight, and a framebuffer's is premultiplied. A framebuffer, such as
-        an imported dma-buf, is not copied: leave it alone until a later frame without it is on
-        screen. `encoding` and `full_range` say how to read one in a YUV format.
+        An image is copied, so you may reuse it at once. Its alpha is straight, as in a PNG.
+
+        A framebuffer, such as an imported dma-buf, is not copied: leave it alone until a later
+        frame without it is on screen. Its alpha is premultiplied. If it is in a YUV format,
+        `encoding` and `full_range` say how to read it.
         """
         check_encoding(encoding, full_range)
         if isinstance(picture, Framebuffer):
@@ -159,7 +162,7 @@ class Layer:
 
     @property
     def plane(self) -> Plane | None:
-        """The plane that shows it. `None`: it is composed in software, or is not on screen."""
+        """The plane that shows it, or `None` if it is composed in software or not on screen."""
         return self._plane_of(self._state.id)
 
     @property
@@ -173,7 +176,7 @@ class Layer:
 
     @property
     def size(self) -> tuple[int, int] | None:
-        """The (width, height) that it is scaled to. `None`: that of `source`."""
+        """The (width, height) that it is scaled to, or `None` for no scaling."""
         return self._state.size
 
     @size.setter
@@ -182,7 +185,7 @@ class Layer:
 
     @property
     def source(self) -> Rect | None:
-        """The (x, y, width, height) of the picture that is shown. `None`: all of it."""
+        """The (x, y, width, height) of the part that is shown, or `None` for all of it."""
         return self._state.source
 
     @source.setter
@@ -191,7 +194,10 @@ class Layer:
 
     @property
     def z(self) -> int:
-        """Higher is in front; among equals, the later added. A cursor is in front of all."""
+        """Its place in the stack. A higher one is in front, and so is the later of two equals.
+
+        A cursor is in front of all other layers.
+        """
         return self._state.z
 
     @z.setter
@@ -200,7 +206,7 @@ class Layer:
 
     @property
     def alpha(self) -> float:
-        """From 0, unseen, to 1."""
+        """Its opacity, from 0 (invisible) to 1."""
         return self._state.alpha
 
     @alpha.setter

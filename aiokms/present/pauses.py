@@ -16,7 +16,7 @@ class PauseEvent:
 
     paused: bool
     reason: Reason | None
-    """Why it is paused: "fault" is a modeset that fails, and is tried again and again."""
+    """Why: "unplugged", "not master", "asleep" or "fault" (a modeset fails). `None` on resuming."""
 
 
 class Pauses(Broadcast[PauseEvent]):
@@ -45,4 +45,4 @@ def log_change(before: OutputConfig, after: OutputConfig, request: OutputRequest
         report = log.warning if request.mode and after.display != before.display else log.info
         report("mode of %s changed from %s to %s", after.connector, before.mode, after.mode)
     if before.hdr is not None and after.hdr is None:
-        log.warning("the display on %s takes no HDR: frames go out unmarked", after.connector)
+        log.warning("the display on %s takes no HDR: colours will look wrong", after.connector)

@@ -63,7 +63,7 @@ class Presenter:
         pacing: "vsync" starts a frame as soon as a buffer is free; "low-latency" as late as is
             safe; "immediate" also flips without waiting for a vblank, where the driver can.
         every: Present on every n-th refresh.
-        fps: Present at this rate, in the most even cadence: 3:2 for 24 on 60 Hz.
+        fps: Present at this rate. With 24 on 60 Hz, frames stay for 3 and 2 refreshes by turns.
         rotation: Turn frames counter-clockwise by 0, 90, 180 or 270 degrees. By default, as the
             panel is mounted.
         shadow: Draw into ordinary memory, which is fast to read, and copy on presenting. By
@@ -213,19 +213,22 @@ class Presenter:
 
     @property
     def connector(self) -> Connector:
+        """The socket or panel whose display shows the frames."""
         return self._config.connector
 
     @property
     def crtc(self) -> Crtc:
+        """The CRTC that drives the display. Use it to wait for vblanks."""
         return self._config.crtc
 
     @property
     def mode(self) -> Mode:
-        """It can change when a display is plugged in, and the size of frames with it."""
+        """The resolution and refresh rate. They can change when another display is plugged in."""
         return self._config.mode
 
     @property
     def format(self) -> Format:
+        """The pixel format of frames."""
         return self._config.format
 
     @property
@@ -240,6 +243,7 @@ class Presenter:
 
     @property
     def paused(self) -> bool:
+        """Whether frames wait because the display is unplugged, asleep, taken or failing."""
         return self._output.pauses.reason is not None
 
     def pauses(self) -> Subscription[PauseEvent]:
@@ -263,7 +267,10 @@ class Presenter:
         self._input.set_paused(event.paused and event.reason != "asleep")
 
     def __aiter__(self) -> AsyncIterator[Frame]:
-        """Each step waits for a free back buffer; after a dropped frame, for a vblank as well."""
+        """Iterate over frames to draw into. Each step waits until a buffer is free.
+
+        If the last frame was not presented, the step also waits for a refresh.
+        """
         if self._output.config is None:
             raise ClosedError("a Presenter gives frames only inside `async with`")
         return self._frames
@@ -279,11 +286,13 @@ class Presenter:
         frames: int | None = None,
         thread: bool = False,
     ) -> None:
-        """Call `render(frame)`, plain or async, and present the frame; `frames` times, or forever.
+        """Call `render(frame)` and present the frame, `frames` times or for ever.
 
-        On the loop, `render` may present the frame itself. With `thread`, a plain `render` runs in
-        a worker thread and only draws; a cancellation waits for it to return. While `render`
+        `render` may be a plain or an async function, and may present the frame itself. While it
         runs, other tasks that ask for a frame wait.
+
+        With `thread=True`, a plain `render` runs in a worker thread, and must only draw. A
+        cancellation then waits for it to return.
         """
         if not callable(render) or (thread and inspect.iscoroutinefunction(render)):
             kind = "a plain function, to run in a thread" if thread else "a function"
@@ -345,9 +354,10 @@ class Presenter:
         return await flip_of(output, output.submit(Options(hold=hold, paint=still)))
 
     async def set_mode(self, mode: Mode | str) -> None:
-        """Change the mode. The picture and the layers carry over, and a replug keeps the choice.
+        """Change the resolution or the refresh rate. The picture and the layers carry over.
 
-        It wakes a display that sleeps, and waits while the presenter is paused for another reason.
+        The choice also holds after the display is unplugged and comes back. This wakes a display
+        that sleeps, and waits while the presenter is paused for another reason.
 
         Raises:
             NotFoundError: The display lists no such mode. `Mode.cvt` makes one that is not listed.
@@ -394,8 +404,8 @@ class Presenter:
     async def update(self) -> FlipEvent:
         """Show the layers' changes with no new frame, and return once they are on screen.
 
-        Calls within one refresh share one commit, and so does a frame that another task presents.
-        Raises as `Frame.present`.
+        Calls within one refresh appear together, also with a frame that another task presents.
+        Raises the same errors as `Frame.present`.
         """
         output = self._output
         if (waker := output.moves.send()) is not None:
@@ -407,8 +417,8 @@ class Presenter:
     async def screenshot(self) -> NDArray[np.uint8]:
         """Return what is on screen, layers included, as a (height, width, 3) RGB array.
 
-        It is the hardware's own output where the CRTC has writeback (see `Crtc.capture`), and is
-        composed from the buffers on screen otherwise.
+        Usually it is built from the buffers on screen. On a card that can write its output back to
+        memory, it is the hardware's own picture: see `Crtc.capture`.
         """
         self._check_open()
         return await screenshot(self._parts, self._output)

@@ -109,7 +109,10 @@ class FrameLog:
 
 
 class Stats:
-    """Kept up to date. Counts and `fps` cover all frames, and the rest the latest 3,600."""
+    """How well a presenter keeps time. It stays up to date as frames are shown.
+
+    The counts and `fps` cover all frames. The rest covers the latest 3,600.
+    """
 
     def __init__(self, log: FrameLog | None = None) -> None:
         self._source = log or FrameLog()
@@ -121,12 +124,16 @@ class Stats:
 
     @property
     def frames(self) -> int:
-        """How many have reached the screen."""
+        """How many frames have reached the screen."""
         return self._log.frames
 
     @property
     def missed(self) -> int:
-        """How many refreshes passed with no new frame. Idling counts; pacing and targets do not."""
+        """How many refreshes passed with no new frame.
+
+        That includes those for which the app was idle, but not those that it skipped on purpose, as
+        with `fps` or `hold`. To know whether the app keeps up, look at `late`.
+        """
         return self._log.missed
 
     @property
@@ -145,24 +152,24 @@ class Stats:
 
     @property
     def recent(self) -> list[FrameTiming]:
-        """Oldest first."""
+        """The timing of each of the latest frames, oldest first."""
         return self._log.recent()
 
     @property
     def interval_ns(self) -> Percentiles:
-        """From one flip to the next."""
+        """The time from one flip to the next."""
         return _percentiles(
             each.interval_ns for each in self.recent if each.interval_ns is not None
         )
 
     @property
     def render_ns(self) -> Percentiles:
-        """From handing a frame out until it is submitted."""
+        """The time from getting a frame until presenting or submitting it."""
         return _percentiles(each.submit_ns - each.start_ns for each in self.recent)
 
     @property
     def latency_ns(self) -> Percentiles:
-        """From handing a frame out until its flip."""
+        """The time from getting a frame until it is on screen."""
         return _percentiles(each.flip.timestamp_ns - each.start_ns for each in self.recent)
 
     def __repr__(self) -> str:

@@ -115,7 +115,7 @@ class Console:
         if self._master.role is Role.WATCHER:
             raise await self._master.refusal(f"take {self._path}")
         if threading.current_thread() is not threading.main_thread():
-            raise UnsupportedError("a Console needs signals, so its loop must be the main thread's")
+            raise UnsupportedError("a Console handles signals, so it works only on the main thread")
         if signal.getsignal(_RELEASE) not in (signal.SIG_DFL, signal.SIG_IGN):
             raise UnsupportedError("SIGRTMAX is already handled, perhaps by another Console")
         try:

@@ -90,7 +90,7 @@ class Device:
 
     @property
     def driver(self) -> str:
-        """Such as "vc4" or "vkms"."""
+        """The driver's name, such as "vc4" or "vkms"."""
         return self.version.name
 
     @property
@@ -100,13 +100,13 @@ class Device:
 
     @property
     def capabilities(self) -> Mapping[str, int]:
-        """Those that this kernel knows, named as `DRM_CAP_*` without the prefix."""
+        """What the driver can do, by the kernel's `DRM_CAP_*` names without that prefix."""
         values = {name: self._file.capability(name) for name in CAPABILITIES}
         return {name: value for name, value in values.items() if value is not None}
 
     @property
     def client_capabilities(self) -> Mapping[str, int]:
-        """Those that have been set, named as `DRM_CLIENT_CAP_*` without the prefix."""
+        """The features that were asked for, by `DRM_CLIENT_CAP_*` names without that prefix."""
         return dict(self._file.client_capabilities)
 
     def set_client_capability(self, name: str, value: int = 1) -> None:
@@ -124,7 +124,7 @@ class Device:
 
     @property
     def is_master(self) -> bool:
-        """Whether we may change the display. The first to open a card is its master."""
+        """Whether this device may change the display. The first to open a card is its master."""
         return self._parts.master.held()
 
     def set_master(self) -> None:
@@ -140,43 +140,43 @@ class Device:
 
     @property
     def connectors(self) -> tuple[Connector, ...]:
-        """Those for displays, whether or not one is plugged in."""
+        """The card's sockets and built-in panels, whether or not a display is plugged in."""
         return self._objects.connectors
 
     @property
     def writeback_connectors(self) -> tuple[Connector, ...]:
-        """Those that write to memory. `Crtc.capture` uses them."""
+        """The connectors that send a picture to memory. `Crtc.capture` uses them."""
         return self._objects.writeback_connectors
 
     @property
     def encoders(self) -> tuple[Encoder, ...]:
-        """What stands between CRTCs and connectors."""
+        """The encoders, which stand between CRTCs and connectors."""
         return self._objects.encoders
 
     @property
     def crtcs(self) -> tuple[Crtc, ...]:
-        """One for each picture that the card can show at a time."""
+        """The CRTCs. There is one for each picture that the card can show at a time."""
         return self._objects.crtcs
 
     @property
     def planes(self) -> tuple[Plane, ...]:
-        """Those of all CRTCs, primary and cursor planes included."""
+        """The planes of all CRTCs, primary and cursor planes included."""
         return self._objects.planes
 
     def connector(self, key: ConnectorId | str) -> Connector:
-        """Look one up by id, or by name in any letter case. Raises `NotFoundError`."""
+        """Find a connector by id, or by name in any letter case. Raises `NotFoundError`."""
         return self._objects.find("connector", self.connectors + self.writeback_connectors, key)
 
     def encoder(self, id: EncoderId) -> Encoder:
-        """Look one up by id. Raises `NotFoundError`."""
+        """Find an encoder by id. Raises `NotFoundError`."""
         return self._objects.find("encoder", self.encoders, id)
 
     def crtc(self, id: CrtcId) -> Crtc:
-        """Look one up by id. Raises `NotFoundError`."""
+        """Find a CRTC by id. Raises `NotFoundError`."""
         return self._objects.find("CRTC", self.crtcs, id)
 
     def plane(self, id: PlaneId) -> Plane:
-        """Look one up by id. Raises `NotFoundError`."""
+        """Find a plane by id. Raises `NotFoundError`."""
         return self._objects.find("plane", self.planes, id)
 
     def events(self) -> Subscription[FlipEvent | VblankEvent | UnknownEvent]:
@@ -191,7 +191,7 @@ class Device:
     async def wait_for_connector(self, name: str | None = None) -> Connector:
         """Return a connector, or the one named, as soon as it has a display.
 
-        Raises `NotFoundError` for a name that this card cannot come to have.
+        Raises `NotFoundError` for a name that this card can never have.
         """
         if name is None:
             return await self._parts.hotplug.wait_for(lambda _: True, any_kind=False)

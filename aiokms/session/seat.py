@@ -117,7 +117,7 @@ class Seat:
     async def _follow(self) -> None:
         connection, dispatcher = self._connection, self._dispatcher
         if connection.broken:
-            message = f"the seat that lent {dispatcher.card.path} has ended. Open it anew"
+            message = f"the seat that lent {dispatcher.card.path} has ended. Open it again"
             dispatcher.end(DeviceLostError(errno.ENOTCONN, message))
             return
         seen, self._pauses = self._pauses, connection.pauses

@@ -45,7 +45,7 @@ class RecordedFlip(FlipEvent):
 
 @contextmanager
 def record_flips(device: Device, *, pictures: bool = False) -> Iterator[list[RecordedFlip]]:
-    """Give a list, to which each flip of the device is added as it completes, during the block.
+    """Record the device's flips during a `with` block, in a list that grows as they complete.
 
     If the device was opened with `master=False`, these are the flips of whichever program has the
     display. They are found by looking often, so some can be missed: see docs/testing.md.

@@ -158,7 +158,7 @@ class VirtualCard:
 
     @property
     def glitches(self) -> list[str]:
-        """The writes into framebuffers that were on screen. Clear the list to forgive them."""
+        """The writes into framebuffers that were on screen. Clear it if they were on purpose."""
         with self._locked() as hardware:
             for scanout in hardware.scanouts.values():
                 scanout.inspect()
