@@ -73,7 +73,7 @@ class Machine:
         if self.displays is not None:
             configfs.check_displays(self.displays)
             if self.kernel != "latest" or "vkms" not in drivers:
-                raise InvalidArgumentError("a number of displays needs the latest kernel, and vkms")
+                raise InvalidArgumentError("setting the displays needs the latest kernel, and vkms")
         if self.systemd and self.arch != HOST_ARCH:
             raise InvalidArgumentError(f"systemd runs only in an {HOST_ARCH} guest")
         if self.cpus < 1:

@@ -24,7 +24,7 @@ def load(path: str | os.PathLike[str], wanted: str | None, options: Mapping[str,
     for name, value in options.items():
         # A dump tells whether async flips are advertised, but not how they behave.
         if name in _TOLD_BY_A_DUMP or (name == "async_flips" and not isinstance(value, str)):
-            raise InvalidArgumentError(f"the option {name} is not for a dump, which tells it")
+            raise InvalidArgumentError(f"the option {name} is not for a dump: the dump sets it")
     node, card = (path if isinstance(path, Dump) else Dump(path)).pick(wanted)
     hardware = rebuild(card, options)
     hardware.path = node

@@ -49,7 +49,7 @@ _MOST_MODES = 1024
 def rebuild(card: Node, keywords: Mapping[str, Any]) -> Hardware:
     """Raises `InvalidArgumentError`."""
     for name in keywords.keys() & {"primary", "min_size", "hdr"}:
-        raise InvalidArgumentError(f"the option {name} is not for a dump, which tells it")
+        raise InvalidArgumentError(f"the option {name} is not for a dump: the dump sets it")
     known = {**_evident_options(card), **findings.options_in(card)}
     hardware = Hardware(Options.from_keywords({**known, **keywords}))
     _describe_driver(hardware, card)
