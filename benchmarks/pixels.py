@@ -16,8 +16,9 @@ from unittest import mock
 
 import numpy as np
 
-from aiokms.pixels import Surface, opencv
+from aiokms.pixels import Layer, Surface, opencv
 from aiokms.pixels.ops import binding
+from aiokms.pixels.sheets import Sheet, draw_over
 
 PASSES = 10  # over all the cases, so that each meets a quiet moment
 
@@ -194,6 +195,14 @@ def _effects(width: int, height: int) -> Iterator[Case]:
         screen.blit(first, order="BGRX")
         screen.blit(second, order="BGRX", alpha=0.3)
 
+    whole, slides = (0, 0, *size), [Surface.allocate("XRGB8888", *size) for _ in range(2)]
+    slides[0].blit(first, order="BGRX")
+    slides[1].blit(second, order="BGRX")
+    old, new = Sheet(Layer(slides[0], whole, whole)), Sheet(Layer(slides[1], whole, whole, 0.3))
+
+    def fade_layers() -> None:
+        draw_over(screen, old, new, whole)
+
     def copy_both() -> None:
         np.copyto(out, first)
         np.copyto(out, second)
@@ -225,6 +234,13 @@ def _effects(width: int, height: int) -> Iterator[Case]:
     yield Case("YUV420, enlarged by 1.5 / swscale", play, swscale, 0.95, "libyuv")
     yield Case("YUV420, enlarged by 1.5 / swscale", play, swscale)
     yield Case("cross-fade / plain copy", fade, lambda: np.copyto(out, first), 2.5, "libyuv")
+    yield Case(
+        "cross-fade of two layers / plain copy",
+        fade_layers,
+        lambda: np.copyto(out, first),
+        None,
+        "libyuv",
+    )
     yield Case("cross-fade / a plain copy of each picture", fade, copy_both, None, "libyuv")
     yield Case("cross-fade / the obvious numpy line", fade, naive_fade, 0.5)
 
