@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import anyio
 from anyio.lowlevel import checkpoint
 
 from ..errors import ClosedError
@@ -17,6 +18,7 @@ from .pacing import Pacing, RenderEstimate
 from .swapchain import Buffer
 from .update import Update
 
+_FINISH_SLACK_NS = 2_000_000_000
 # Tasks inherit it, so it tells whether a call comes from inside a `render` function.
 _render_turn: ContextVar[object] = ContextVar("aiokms render turn", default=None)
 
@@ -80,6 +82,27 @@ class FrameIterator:
         self._turns.append(self)  # A turn that never ends keeps the steady path shut.
         self._output.queue.drop()
         self._output.notify()
+
+    async def finish(self) -> None:
+        """Close, and let the frames that were submitted be seen for as long as was asked."""
+        output, queue, dispatcher = self._output, self._output.queue, self._output.parts.dispatcher
+        self.close()
+        if output.pauses.reason is not None:
+            return
+        limit_ns = output.predict(dispatcher.now_ns()) + _FINISH_SLACK_NS
+        while output.pauses.reason is None and output.error is None:
+            now_ns = dispatcher.now_ns()
+            is_busy = queue.in_flight() or queue.layer_update
+            until_ns = limit_ns if is_busy else min(queue.held_until_ns(), limit_ns)
+            if now_ns >= until_ns:
+                break
+            with anyio.move_on_after(_FINISH_SLACK_NS / 1e9) as real_time:
+                await output.progress(until_ns)
+            # A clock that is moved by hand never reaches the limit if nobody moves it.
+            is_stopped = dispatcher.now_ns() == now_ns and not dispatcher.threads
+            if real_time.cancelled_caught and is_stopped:
+                break
+        self.raise_failure()
 
     def check_open(self) -> None:
         self._output.check()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextvars
 import inspect
 import itertools
 import math
@@ -19,7 +18,7 @@ from numpy.typing import NDArray
 from ..errors import ClosedError, InvalidArgumentError, not_found
 from ..events.interrupts import interruptible
 from ..events.subscription import Subscription
-from ..events.tasks import Once, enter, uninterrupted
+from ..events.tasks import Once, enter
 from ..events.types import FlipEvent
 from ..input.events import InputEvent
 from ..input.hub import InputHub
@@ -40,13 +39,13 @@ from .mirrors import Mirrors, names_in
 from .output import Output
 from .pacing import Pacing
 from .pauses import PauseEvent
+from .rendering import render_in_thread
 from .screenshot import screenshot
 from .stats import Stats
 from .still import Still
 from .update import Options
 
 _PACINGS = ("vsync", "low-latency", "immediate")
-_FINISH_SLACK_NS = 2_000_000_000
 
 
 class Presenter:
@@ -151,7 +150,7 @@ class Presenter:
         self._entered = True
         try:
             if self._output.config is not None and self._output.error is None:
-                await self._finish()
+                await self._frames.finish()
         finally:
             await self._close()
 
@@ -162,27 +161,6 @@ class Presenter:
             await self._output.pauses.add(self._pause_input)
             await self._output.start()
             await self._mirrors.start()
-
-    async def _finish(self) -> None:
-        """Let the frames that were submitted be seen, for as long as was asked."""
-        output, queue, dispatcher = self._output, self._output.queue, self._parts.dispatcher
-        self._frames.close()
-        if self.paused:
-            return
-        limit_ns = output.predict(dispatcher.now_ns()) + _FINISH_SLACK_NS
-        while not self.paused and output.error is None:
-            now_ns = dispatcher.now_ns()
-            is_busy = queue.in_flight() or queue.layer_update
-            until_ns = limit_ns if is_busy else min(queue.held_until_ns(), limit_ns)
-            if now_ns >= until_ns:
-                break
-            with anyio.move_on_after(_FINISH_SLACK_NS / 1e9) as real_time:
-                await output.progress(until_ns)
-            # A clock that is moved by hand never reaches the limit if nobody moves it.
-            is_stopped = dispatcher.now_ns() == now_ns and not dispatcher.threads
-            if real_time.cancelled_caught and is_stopped:
-                break
-        self._frames.raise_failure()
 
     async def _close_with_device(self) -> None:
         self._device_is_closing = True
@@ -298,9 +276,10 @@ class Presenter:
             kind = "a plain function, to run in a thread" if thread else "a function"
             raise InvalidArgumentError(f"render must be {kind}, not {render!r}")
         source, output, frame = aiter(self), self._output, None
+        clock = self._parts.dispatcher.card.clock
         for _ in itertools.count() if frames is None else range(integer(frames, "frames")):
             frame = await anext(source)
-            result = self._render_in_thread(render, frame) if thread else render(frame)
+            result = render_in_thread(clock, render, frame) if thread else render(frame)
             if result is not None and inspect.isawaitable(result):
                 with self._frames.rendering():
                     await result
@@ -313,22 +292,6 @@ class Presenter:
         output.check()
         if frame is not None and (last := output.queue.unfinished(frame.index)):
             await flip_of(output, last)
-
-    async def _render_in_thread(self, render: Callable[[Frame], object], frame: Frame) -> None:
-        context = contextvars.copy_context()
-
-        def call() -> tuple[object, BaseException | None]:
-            try:
-                return context.run(render, frame), None
-            except BaseException as error:  # Such as SystemExit, which is for our caller's task.
-                return None, error
-
-        with self._parts.dispatcher.card.clock.hold():
-            result, error = await uninterrupted(lambda: anyio.to_thread.run_sync(call))
-        if error is not None:
-            raise error
-        if inspect.isawaitable(result):
-            await result
 
     async def show(
         self, image: Image, *, fit: Fit = "contain", hold: int | None = None
