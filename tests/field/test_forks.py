@@ -22,7 +22,9 @@ pytestmark = pytest.mark.kms_kernel
 
 
 def traces_of_a_card():
-    found = [line for line in Path("/proc/self/maps").read_text().splitlines() if "/dri/" in line]
+    found = [
+        line for line in Path("/proc/self/maps").read_text().splitlines() if "/dev/dri/" in line
+    ]
     for fd in map(int, os.listdir("/proc/self/fd")):
         with suppress(OSError):
             status = os.fstat(fd)
