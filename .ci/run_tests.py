@@ -49,7 +49,7 @@ BOOTS = [
 # Each of these runs the tests that name it in a `guest` marker, and is not booted if none does.
 GUESTS = [
     Boot("armhf", "pl111", "guest", arch="armhf"),
-    Boot("latest", "vkms", "guest", INPUT, kernel="latest"),
+    Boot("latest", "vkms", "guest", f"{INPUT} {CAMERA}", kernel="latest"),
     Boot("systemd", "vkms", "guest", systemd=True),
     Boot("arm64", "vkms", "guest", arch="arm64"),
 ]

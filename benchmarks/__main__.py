@@ -12,7 +12,7 @@ from typing import Any
 
 from aiokms.testing import vm
 
-from . import importing, pixels
+from . import importing, pixels, sign
 
 ROOT = Path(__file__).parent.parent
 BOOTS = 3
@@ -139,6 +139,7 @@ PARTS = {
     "input": show_input,
     "import": show_import,
     "pixels": pixels.main,
+    "sign": sign.main,
 }
 
 if __name__ == "__main__":
