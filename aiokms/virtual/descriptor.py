@@ -130,7 +130,7 @@ class Descriptor:
                 argument = struct.from_buffer(argument)
             faults.calls[request] += 1
             if request != _LIVENESS_PROBE:
-                self._timeline.note_activity(timed=request in _TIMED)
+                self._timeline.note_activity(timed=request if request in _TIMED else 0)
             try:
                 hardware.catch_up()
                 if faults.ioctls:

@@ -1,6 +1,7 @@
 """`kms_program`, on programs that we did not write."""
 
 import json
+import os
 import shutil
 import signal
 import sys
@@ -47,6 +48,9 @@ async def test_modetest_flips_at_every_refresh(kms_program):
     assert await kms_program.stop() == -signal.SIGTERM
 
 
+@pytest.mark.skipif(
+    os.uname().release.startswith("6.1."), reason="kmscube cannot set a mode on this kernel's vkms"
+)
 async def test_kmscube_turns(kms_program):
     needs(shutil.which("kmscube"), "kmscube")
     device, mesa = kms_program.device, {"GALLIUM_DRIVER": "softpipe"}  # It starts sooner.

@@ -4,8 +4,8 @@ While anything is scheduled the card's files stay readable, so the event loop re
 of its rounds. Many rounds with no request mean that every task is waiting, and time may jump.
 
 Waiting so long before each jump would be slow, so the timeline also learns the app's habits: once
-the same number of timed requests has often followed an event, it jumps as soon as those are in.
-Requests are counted, and not rounds, as their number is the same on every event loop.
+the same timed requests have often followed an event, it jumps as soon as those are in.
+Requests are counted, and not rounds, as they are the same on every event loop.
 """
 
 from __future__ import annotations
@@ -75,8 +75,8 @@ class AutoTimeline(ManualTimeline):
             return None
         return self._not_before_ns or AT_ONCE
 
-    def note_activity(self, *, timed: bool = False) -> None:
-        self._requests += timed
+    def note_activity(self, *, timed: int = 0) -> None:
+        self._requests += timed  # A sum tells kinds apart, whatever order the tasks ran in.
         self._quiet_polls = 0
         self._not_before_ns = None
 

@@ -20,6 +20,7 @@ Task = tuple[int, int, Hashable, Callable[[int], None]]
 
 AT_ONCE = 0
 """A wake-up time that has always passed."""
+_SET_ALARM = 1
 _EPOCH_NS = 1000 * 10**9
 # A sleeper looks this often for what cannot wake it, such as a fence.
 NAP_SECONDS = 0.002
@@ -69,8 +70,8 @@ class Timeline:
         """When, in real time, a file must turn readable for the work to get done."""
         return self._tasks[0][0] if self._tasks else None
 
-    def note_activity(self, *, timed: bool = False) -> None:
-        """The app is at work. `timed` is for a request whose outcome depends on its moment."""
+    def note_activity(self, *, timed: int = 0) -> None:
+        """The app is at work. `timed` names the kind of a request whose moment matters."""
 
     def note_aside(self, *kinds: Hashable) -> None:
         """Something other than an event may have woken the app."""
@@ -173,7 +174,7 @@ class SimulatedAlarm:
     def ring_by(self, deadline_ns: int) -> None:
         timeline = self._timeline
         with timeline.lock:
-            timeline.note_activity(timed=not self.for_polls)
+            timeline.note_activity(timed=0 if self.for_polls else _SET_ALARM)
             if deadline_ns <= timeline.now_ns():
                 self.ring()
             elif self.deadline_ns is None or deadline_ns < self.deadline_ns:
