@@ -1,5 +1,6 @@
 """Which tests run where. The fixtures come from aiokms's own pytest plugin."""
 
+import gc
 import os
 import re
 import signal
@@ -71,6 +72,13 @@ def guests_of(item):
 
 def runs_only_in_its_guests(item):
     return any(not marker.kwargs.get("also") for marker in item.iter_markers("guest"))
+
+
+@pytest.fixture(autouse=True)
+def _no_old_garbage(request):
+    """Collecting what earlier tests left takes milliseconds, and would cost a frame at random."""
+    if request.node.get_closest_marker("timing") and uses_kernel(request.config):
+        gc.collect()
 
 
 def suits_driver(item, driver):
