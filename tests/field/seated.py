@@ -29,8 +29,9 @@ async def main(seat):
         presenter.input() as events,
     ):
         await presenter.run(lambda frame: frame.fill((0, 0, 255)), frames=1)
-        if os.fork() == 0:
+        if (worker := os.fork()) == 0:
             signal.pause()
+        os.setpgid(worker, worker)  # Otherwise the terminal hangs up on it when the app ends.
         print("groups", os.getgroups())
         await asyncio.gather(print_keys(events), print_pauses(pauses, console))
     print("ended")
