@@ -1,4 +1,4 @@
-"""Run the benchmarks, and print the tables of docs/performance.md."""
+"""Run the benchmarks: the figures of docs/performance.md, each beside its target."""
 
 from __future__ import annotations
 
