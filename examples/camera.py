@@ -9,7 +9,6 @@ import anyio
 from linuxpy.video import device as v4l2
 
 import aiokms
-from aiokms.pixels import fit
 
 CAPTURE, DMABUF = v4l2.BufferType.VIDEO_CAPTURE, v4l2.Memory.DMABUF
 BUFFERS = 4  # One is on screen, one on its way there, and the camera fills the others.
@@ -30,6 +29,12 @@ def give(camera, index, dmabuf):
     v4l2.enqueue_buffer_raw(camera, buffer)
 
 
+def letterbox(picture, width, height):
+    scale = min(width / picture.width, height / picture.height)
+    size = round(picture.width * scale), round(picture.height * scale)
+    return ((width - size[0]) // 2, (height - size[1]) // 2), size
+
+
 async def preview(camera, presenter, pictures, dmabufs):
     camera.request_buffers(CAPTURE, DMABUF, BUFFERS)
     for index, dmabuf in enumerate(dmabufs):
@@ -41,8 +46,7 @@ async def preview(camera, presenter, pictures, dmabufs):
         await anyio.wait_readable(camera.fileno())
         index = camera.dequeue_buffer(CAPTURE, DMABUF).index
         layer.show(picture := pictures[index])
-        _, area = fit((picture.width, picture.height), presenter.size, "contain")
-        layer.position, layer.size = area[:2], area[2:]
+        layer.position, layer.size = letterbox(picture, *presenter.size)
         await presenter.update()
         if shown is not None:  # It has left the screen, so the camera may write to it again.
             give(camera, shown, dmabufs[shown])

@@ -7,7 +7,6 @@ import av
 from PIL import Image, ImageDraw, ImageFont
 
 import aiokms
-from aiokms.pixels import fit
 
 HEAD_START_NS = 100_000_000
 
@@ -33,6 +32,12 @@ def lettering(text, width, height):
     return image
 
 
+def letterbox(picture, width, height):
+    scale = min(width / picture.width, height / picture.height)
+    size = round(picture.width * scale), round(picture.height * scale)
+    return ((width - size[0]) // 2, (height - size[1]) // 2), size
+
+
 async def play(film, presenter):
     video, subtitles = presenter.add_layer(), presenter.add_layer()
     pictures, start_ns, lettered = decode(film), None, None
@@ -42,8 +47,7 @@ async def play(film, presenter):
         if frame.age == 0:
             frame.fill((0, 0, 0))
         video.show(picture)
-        _, area = fit((picture.width, picture.height), presenter.size, "contain")
-        video.position, video.size = area[:2], area[2:]
+        video.position, video.size = letterbox(picture, *presenter.size)
         if text and lettered != (text, presenter.size):
             lettered = text, presenter.size
             subtitles.show(lettering(text, frame.width, frame.height // 4))
