@@ -60,7 +60,7 @@ async def test_crcs_have_one_reader_and_end_with_the_crtc(presenter):
         with pytest.raises(aiokms.IoctlError, match="has a reader already"):
             await KernelCrcs(crtc).__aenter__()
         first = await anext(crcs)
-        await crtc.disable()
+        await presenter.sleep()  # It would light a CRTC that was disabled behind its back.
         with pytest.raises(aiokms.CrtcOffError):
             await crcs.at(first.sequence + 10**6)
 
