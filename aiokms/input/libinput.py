@@ -5,10 +5,14 @@ from __future__ import annotations
 import ctypes
 import errno
 import os
+import re
+import select
+import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from ctypes import CFUNCTYPE, c_char_p, c_double, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -134,7 +138,19 @@ class Libinput:
 
     def suspend(self) -> None:
         """Close the devices. The next `read` releases what was held."""
+        self._unwatch_udev()
         self._lib.suspend(self._context)
+
+    def _unwatch_udev(self) -> None:
+        """libinput leaves it to `close` to take udev's socket out of its epoll set.
+
+        While a forked child holds the socket, it would stay there, pointing at freed memory.
+        """
+        with suppress(OSError), select.epoll.fromfd(os.dup(self.fileno())) as epoll:
+            watched = Path(f"/proc/self/fdinfo/{epoll.fileno()}").read_text()
+            for fd in map(int, re.findall(r"^tfd: *(\d+)", watched, re.MULTILINE)):
+                if stat.S_ISSOCK(os.fstat(fd).st_mode):
+                    epoll.unregister(fd)
 
     def read(self) -> list[Report]:
         lib = self._lib

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -74,6 +75,17 @@ def pid_of(unit):
     return int(run("systemctl", "show", "-PMainPID", unit))
 
 
+def watches_a_closed_file(pid):
+    """An epoll set keeps a file that a forked child holds, and libinput would crash on its news."""
+    watched, held = set(), set()
+    for info in Path(f"/proc/{pid}/fdinfo").iterdir():
+        with suppress(FileNotFoundError):
+            text = info.read_text()
+            watched |= {int(each, 16) for each in re.findall(r"^tfd:.* ino:(\w+)", text, re.M)}
+            held |= {int(each) for each in re.findall(r"^ino:\s*(\d+)", text, re.M)}
+    return watched - held
+
+
 def kill(unit, number=signal.SIGKILL):
     pid = pid_of(unit)
     assert pid, run("journalctl", "-n40") + said()
@@ -130,6 +142,8 @@ def test_an_idle_app_of_a_user_in_no_group_follows_switches(manager):
             assert lines(before + 2)[-1] == "resumed, active: True"
             assert is_app_on_screen()
         eventually(partial(is_heard, "f12"))
+    run("udevadm", "settle")  # The app has now been told that the keyboard is gone.
+    assert not watches_a_closed_file(pid_of("app"))
     kill("app", signal.SIGTERM)
     assert lines(6)[5:] == ["ended"]
     assert "key c" not in said()
