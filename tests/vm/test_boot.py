@@ -117,6 +117,22 @@ def test_only_the_current_folder_can_be_changed(survey):
     assert "Read-only" in survey.read("refused")
 
 
+def test_numpy_sorts_as_it_does_on_a_real_cpu(tmp_path):
+    program = (
+        "import numpy as np; keys = np.random.default_rng(0).permutation(3000);"
+        "print((keys[keys.argsort()] == np.arange(3000)).all())"
+    )
+    result = vm.Machine().run([sys.executable, "-c", program], cwd=tmp_path, capture=True)
+    assert result.stdout == b"True\n", result.stderr
+
+
+def test_with_icount_the_kernel_gathers_no_huge_pages_behind_a_frame(tmp_path):
+    command = ["sh", "-c", "cat /proc/[0-9]*/comm"]
+    threads = vm.Machine(icount=True).run(command, cwd=tmp_path, capture=True).stdout.split()
+    assert b"kthreadd" in threads
+    assert b"khugepaged" not in threads
+
+
 def test_icount_skips_idle_time(tmp_path):
     script = (
         "sleep 600; cut -d. -f1 /proc/uptime; nproc; echo $AIOKMS_VM_ICOUNT; exec no-such-program"

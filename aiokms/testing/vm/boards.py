@@ -56,7 +56,8 @@ BOARDS = {
         series=("6.12", "6.1", "latest"),
         qemu="qemu-system-x86_64",
         qemu_package="qemu-system-x86",
-        qemu_arguments=("-cpu", "max"),
+        # QEMU 7.2 gets some of AVX2's gathers wrong, so numpy's argsort would missort or crash.
+        qemu_arguments=("-cpu", "max,-avx2"),
         # The timer check misfires when the host is busy.
         kernel_args=("console=ttyS0", "no_timer_check"),
         drivers=_SOFTWARE_DRIVERS | _PCI_DRIVERS,

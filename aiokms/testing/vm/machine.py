@@ -182,6 +182,9 @@ class Machine:
     def _qemu_arguments(self, kernel: Kernel, folder: Path) -> list[str]:
         board = self._board
         kernel_args = [*board.kernel_args, *_BASE_KERNEL_ARGS]
+        if self.icount:
+            # khugepaged wakes every ten seconds, and can then take the only CPU for 30 ms.
+            kernel_args.append("transparent_hugepage=never")
         kernel_args += [*(systemd.KERNEL_ARGS if self.systemd else ()), *self.kernel_args]
         arguments = ["-smp", str(self.cpus)]
         arguments += ["-m", f"{min(self.memory_mib, board.most_memory_mib)}M"]
