@@ -69,6 +69,10 @@ class WaitVblankCounter:
         self._call(drm.VBLANK_EVENT, target, token)
         self._dispatcher.on_vblank[token] = lambda low, ns: reached(widen(low, target), ns)
 
+    def sleep_until_next(self) -> None:
+        """This sleeps in the kernel, so call it from a thread."""
+        self._call(drm.VBLANK_RELATIVE, 1)
+
 
 class FlipRhythm:
     """Tells whether flips wait for the display's refreshes, on a driver that reports no vblanks.

@@ -13,15 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import CrtcOffError, IoctlError, UnsupportedError
+from ..events.counters import WaitVblankCounter
 from ..pixels import Format
 from ..uapi import constants as drm
 from .atomic import send, settings_of
 from .fence import Fence
 from .framebuffer import Framebuffer, create_framebuffer, surface_of
 from .objects import Connector, Crtc, Siblings, vblank_source
-from .properties import (
-    value_of,
-)
+from .properties import value_of
 
 _TIMEOUT_NS = 5_000_000_000
 
@@ -91,6 +90,11 @@ class Writeback:
                     ) from None
                 raise
             fences.append(Fence(file, fd.value, _TIMEOUT_NS))
+            # vkms begins the job at the next vblank, and loses it if another commit comes first.
+            # This one can return before then, so it keeps its turn.
+            if file.read_version().name == "vkms":
+                with suppress(IoctlError):
+                    WaitVblankCounter(file.dispatcher, crtc.id, crtc.index).sleep_until_next()
 
         try:
             # Attaching the connector is a modeset, so it stays attached for the next capture.

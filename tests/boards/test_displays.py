@@ -22,6 +22,19 @@ def displays_of(device):
     return [each for each in device.connectors if each.type != "Writeback"]
 
 
+async def test_screenshots_work_while_another_task_animates(device):
+    async with (
+        aiokms.Presenter(device, mode=SMALL) as presenter,
+        anyio.create_task_group() as tasks,
+    ):
+        await presenter.show(plain(640, 480, RED))
+        tasks.start_soon(presenter.run, lambda frame: frame.fill(RED))
+        for _ in range(3):  # The first attaches the writeback connector, which is a modeset.
+            await presenter.crtc.wait_vblank(2)
+            assert np.array_equal(await presenter.screenshot(), plain(640, 480, RED))
+        tasks.cancel_scope.cancel()
+
+
 async def test_two_presenters_run_side_by_side_and_restore_both_displays(device):
     before = state_of(device)
     async with (

@@ -1,15 +1,13 @@
 """Mirroring on real drivers: the newest vkms, whose pictures can be seen, and virtio-gpu."""
 
-from contextlib import suppress
-
 import anyio
 import numpy as np
 import pytest
 from anyio.to_thread import run_sync
 
 import aiokms
-from aiokms.testing import KernelCrcs, expected_crc, read_screen
-from tests.support.cables import GuestCables, display_state, in_a_guest, pausing, until
+from aiokms.testing import KernelCrcs, expected_crc
+from tests.support.cables import PATIENCE, GuestCables, display_state, in_a_guest, pausing, until
 from tests.support.pictures import BLUE, GREEN, RED, noise, plain
 from tests.support.refresh import SMALL
 
@@ -23,14 +21,14 @@ def mirror_of(device, presenter):
 
 
 async def comes_to_show(connector, expected):
-    def is_committed():
-        with suppress(aiokms.KmsError):  # Its mode is being set.
-            return connector.crtc and np.array_equal(read_screen(connector.crtc), expected)
-
-    # A capture that overlaps the mirror's modeset can time out, so look only when that is over.
-    await until(is_committed)
-    await connector.crtc.wait_vblank(3)
-    assert np.array_equal(await connector.crtc.capture(), expected)
+    with anyio.fail_after(PATIENCE):
+        while True:
+            await until(lambda: connector.crtc)
+            try:
+                if np.array_equal(await connector.crtc.capture(), expected):
+                    return
+            except aiokms.IoctlError:  # Its mode is being set.
+                await anyio.sleep(0.01)
 
 
 @on_latest
