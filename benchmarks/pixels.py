@@ -11,7 +11,7 @@ import mmap
 import os
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -46,7 +46,7 @@ def measure(seconds: float = 0.5) -> list[Row]:
     if not binding.load():
         raise SystemExit("the benchmark needs libyuv: apt install libyuv0")
     four = [[*_copies(1920, 1080), *_effects(1920, 1080)] for _ in range(4)]
-    cases = [(case, "1080p") for case in four[0]]
+    cases = [(case, "1080p") for case in (*four[0], *_bare_calls(1920, 1080))]
     for large, *small in zip([*_copies(3840, 2160), *_effects(3840, 2160)], *four, strict=True):
         if large.library == "libyuv" and large.target:
             # One 1080p picture would stay in a PC's cache, unlike 4K, or four in turn.
@@ -198,7 +198,7 @@ def _effects(width: int, height: int) -> Iterator[Case]:
     whole, slides = (0, 0, *size), [Surface.allocate("XRGB8888", *size) for _ in range(2)]
     slides[0].blit(first, order="BGRX")
     slides[1].blit(second, order="BGRX")
-    old, new = Sheet(Layer(slides[0], whole, whole)), Sheet(Layer(slides[1], whole, whole, 0.3))
+    old, new = map(Sheet.of, (Layer(slides[0], whole, whole), Layer(slides[1], whole, whole, 0.3)))
 
     def fade_layers() -> None:
         draw_over(screen, old, new, whole)
@@ -243,6 +243,55 @@ def _effects(width: int, height: int) -> Iterator[Case]:
     )
     yield Case("cross-fade / a plain copy of each picture", fade, copy_both, None, "libyuv")
     yield Case("cross-fade / the obvious numpy line", fade, naive_fade, 0.5)
+
+
+def _bare_calls(width: int, height: int) -> Iterator[Case]:
+    """What aiokms adds to the work: beside a library's own calls for it, on the same memory."""
+    import cv2
+
+    random, size = np.random.default_rng(0), (height, width)
+    rgb = random.integers(0, 256, (*size, 3), np.uint8)
+    first, second = (random.integers(0, 256, (*size, 4), np.uint8) for _ in range(2))
+    screen, shadow = _mapped("XRGB8888", width, height), _mapped("XRGB8888", width, height)
+    portrait, small = _mapped("XRGB8888", height, width), _mapped("RGB565", width, height, 2)
+    shadow.blit(first)
+    yuv = binding.load()
+
+    def image(array: Any) -> tuple[int, int]:
+        return array.ctypes.data, array.strides[0]
+
+    def pack(pixels: Any = first) -> None:
+        yuv["ARGBToRGB565"](*image(pixels), *image(small.pixels), width, height)
+
+    def widen_and_pack() -> None:
+        yuv["RAWToARGB"](*image(rgb), *image(screen.pixels), width, height)
+        pack(screen.pixels)
+
+    def fade() -> None:
+        screen.blit(first, order="BGRX")
+        screen.blit(second, order="BGRX", alpha=0.3)
+
+    def interpolate() -> None:
+        images = *image(first), *image(second), *image(screen.pixels)
+        yuv["ARGBInterpolate"](*images, width, height, 77)
+
+    def turn() -> None:
+        portrait.copy_from(shadow, rotation=90)
+
+    def rotate() -> None:
+        yuv["ARGBRotate"](*image(shadow.pixels), *image(portrait.pixels), width, height, 270)
+
+    def cv_rotate() -> None:
+        cv2.rotate(shadow.pixels, cv2.ROTATE_90_COUNTERCLOCKWISE, portrait.pixels)
+
+    for name, ours, peer in (
+        ("blit BGRX to RGB565 / `ARGBToRGB565`", lambda: small.blit(first, order="BGRX"), pack),
+        ("blit RGB to RGB565 / `RAWToARGB` and that", lambda: small.blit(rgb), widen_and_pack),
+        ("cross-fade / `ARGBInterpolate`", fade, interpolate),
+        ("shadow copy turned by 90 degrees / `ARGBRotate`", turn, rotate),
+        ("shadow copy turned by 90 degrees / OpenCV's `rotate`", turn, cv_rotate),
+    ):
+        yield Case(name, ours, peer, None, "libyuv")
 
 
 def main() -> None:

@@ -49,7 +49,7 @@ class Packed:
     def __init__(self, file: DrmFile, numbers: Mapping[Property, int], flags: int) -> None:
         counts = Counter(owner_of(prop) for prop in numbers)
         ordered = [prop for owner in counts for prop in numbers if owner_of(prop) is owner]
-        self._call, self._user_data = file.call, 0
+        self._file, self._call, self._user_data = file, file.call, 0
         self._subject = ", ".join(map(str, counts)) or "an empty request"
         self._arrays: tuple[ctypes.Array[Any], ...] = (
             (ctypes.c_uint32 * len(counts))(*(owner.id for owner in counts)),
@@ -69,6 +69,11 @@ class Packed:
         """Send other numbers. They must be in the order given, which went object by object."""
         self._arrays[3][:] = values
         self.send(user_data)
+
+    def send_with_blob(self, values: list[Any], place: int, user_data: int) -> None:
+        """As `send_with`, where the value at `place` is bytes."""
+        with Blob(self._file, values[place]) as blob:
+            self.send_with([*values[:place], blob.id, *values[place + 1 :]], user_data)
 
 
 def send(file: DrmFile, settings: Settings, flags: int, user_data: int = 0) -> None:

@@ -154,6 +154,8 @@ def owned_buffer(framebuffer: Framebuffer) -> Buffer | None:
 
 def _whole_dumb_buffer(framebuffer: Framebuffer) -> DumbBuffer | None:
     first = framebuffer.buffers[0]
+    if isinstance(first, DumbBuffer) and first is owned_buffer(framebuffer):
+        return first
     if not isinstance(first, DumbBuffer) or set(framebuffer.buffers) != {first}:
         return None
     shape = framebuffer.width, framebuffer.height, framebuffer.format
@@ -164,8 +166,7 @@ def _whole_dumb_buffer(framebuffer: Framebuffer) -> DumbBuffer | None:
 def surface_of(framebuffer: Framebuffer) -> Surface:
     """Its pixels, to draw into."""
     check_open(framebuffer)
-    buffer = owned_buffer(framebuffer) or _whole_dumb_buffer(framebuffer)
-    if not isinstance(buffer, DumbBuffer):
+    if (buffer := _whole_dumb_buffer(framebuffer)) is None:
         raise UnsupportedError(
             f"{framebuffer!r} is not one whole dumb buffer: draw into its buffers"
         )

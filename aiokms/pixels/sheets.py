@@ -1,31 +1,50 @@
-"""Laying one layer over another in a single pass, which only writes to its target."""
+"""Layers that are drawn on every refresh: checked once, and in a single pass where two meet."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from typing import NamedTuple
 
 from aiokms.pixels import ops
 from aiokms.pixels.composition import Layer
 from aiokms.pixels.layers import layer_reader
-from aiokms.pixels.painter import WHOLE, faded
+from aiokms.pixels.painter import WHOLE, Painter, faded
 from aiokms.pixels.readers import Reader
-from aiokms.pixels.rect import Rect, strips
+from aiokms.pixels.rect import Rect, slices, strips
 from aiokms.pixels.scaling import scaled
 from aiokms.pixels.scratch import scratch
+from aiokms.pixels.source import Array
 from aiokms.pixels.surface import Surface
 
 
-class Sheet:
-    """A layer with premultiplied alpha, made ready to be drawn many times."""
+class Sheet(NamedTuple):
+    """A layer with premultiplied alpha. Two are equal if they share their reader and look alike."""
 
-    def __init__(self, layer: Layer) -> None:
-        self.layer, self.destination = layer, layer.destination
-        self.has_alpha = layer.surface.format.has_alpha
-        self.is_opaque = layer.alpha == 1 and not self.has_alpha
+    reader: Reader
+    """Gives the picture at the size of `destination`."""
+    has_alpha: bool
+    destination: Rect
+    alpha: float
 
-    @cached_property
-    def reader(self) -> Reader:
-        return scaled(layer_reader(self.layer), *self.destination[2:])
+    @classmethod
+    def of(cls, layer: Layer) -> Sheet:
+        reader = scaled(layer_reader(layer), *layer.destination[2:])
+        return cls(reader, layer.surface.format.has_alpha, layer.destination, layer.alpha)
+
+    @property
+    def is_opaque(self) -> bool:
+        return self.alpha == 1 and not self.has_alpha
+
+    def locate(self, area: Rect) -> Rect:
+        """Where an area of the screen lies in the picture."""
+        return area[0] - self.destination[0], area[1] - self.destination[1], area[2], area[3]
+
+    def view(self, area: Rect) -> Array | None:
+        return self.reader.view(*self.locate(area))
+
+    def draw(self, target: Surface, area: Rect) -> None:
+        """`area` lies in the target, and in `destination`."""
+        painter = Painter(target.format, target.pixels, self.destination, area)
+        painter.blend(self.reader, "premultiplied" if self.has_alpha else "none", self.alpha)
 
 
 def can_draw_over(target: Surface) -> bool:
@@ -34,21 +53,27 @@ def can_draw_over(target: Surface) -> bool:
 
 
 def draw_over(target: Surface, below: Sheet, top: Sheet, area: Rect) -> None:
-    """Give the pixels of `draw` with `below`, which is opaque, and then with `top`.
+    """Give the pixels of drawing `below`, which is opaque, and then `top`, but only write.
 
     Both cover `area`, which lies in the target.
     """
-    x, first, width, height = area
-    weight = round(top.layer.alpha * WHOLE)
+    x, y, width, height = area
+    under, over = below.view(area), top.view(area)
+    if under is not None and over is not None and (top.alpha == 1 or not top.has_alpha):
+        _lay(target.pixels[slices(area)], under, over, top)  # No temporary, so no strips.
+        return
     for rows in strips(height, width):
-        y, count = first + rows.start, rows.stop - rows.start
-        out = target.pixels[y : y + count, x : x + width]
-        corner = x - below.destination[0], y - below.destination[1]
-        if (under := below.reader.view(*corner, width, count)) is None:
+        strip = x, y + rows.start, width, rows.stop - rows.start
+        if (under := below.view(strip)) is None:
             # `read` would leave it in scratch memory that the other reader uses too.
-            below.reader.read_into(under := scratch("below", count, width), *corner)
-        over = top.reader.read(x - top.destination[0], y - top.destination[1], width, count)
-        if top.has_alpha:
-            ops.blend_premultiplied(out, under, over if weight == WHOLE else faded(over, weight))
-        else:
-            ops.mix(out, under, over, weight)
+            under = scratch("below", strip[3], width)
+            below.reader.read_into(under, *below.locate(strip)[:2])
+        _lay(target.pixels[slices(strip)], under, top.reader.read(*top.locate(strip)), top)
+
+
+def _lay(out: Array, under: Array, over: Array, top: Sheet) -> None:
+    weight = round(top.alpha * WHOLE)
+    if top.has_alpha:
+        ops.blend_premultiplied(out, under, over if weight == WHOLE else faded(over, weight))
+    else:
+        ops.mix(out, under, over, weight)

@@ -157,17 +157,17 @@ class Surface:
                 f"cannot copy {source} to {self} with a rotation of {rotation}:"
                 f" the source must be {size[0]}x{size[1]} {self.format}"
             )
+        area = clip_rect(rect, *size)
+        if area and not turns and self._spec.fields:  # the usual damage: small, so spare the rest
+            index = slices(area)
+            self.pixels[index] = source.pixels[index]
+            return
         x_step, y_step = max(self._spec.block[0], self._spec.planes[0].x_step), self._spec.block[1]
         if turns and x_step != y_step:
             raise InvalidArgumentError(
                 f"{self.format} cannot be rotated: pixels come in pairs or groups"
             )
-        area = clip_rect(rect, *size)
         if area is None:
-            return
-        if not turns and self._spec.fields:  # the usual damage, often small: spare the overhead
-            index = slices(area)
-            self.pixels[index] = source.pixels[index]
             return
         area = grow(area, x_step, y_step)
         turned = rotate_rect(area, *size, rotation)

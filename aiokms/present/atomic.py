@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import cast
 
 from ..errors import IoctlError
 from ..events.tasks import log
@@ -134,7 +134,7 @@ class AtomicBackend:
             self._unchanging[turn] = routing[turn]
         self._has_legacy_async = bool(parts.file.capability("ASYNC_PAGE_FLIP"))
         self._fb_id = config.plane.properties["FB_ID"]
-        self._takes_damage = "FB_DAMAGE_CLIPS" in config.plane.properties
+        self._damage_clips = config.plane.properties.get("FB_DAMAGE_CLIPS")
         self._forms: dict[Hashable, _Form] = {}
         self._templates: dict[Hashable, Packed] = {}
 
@@ -159,55 +159,50 @@ class AtomicBackend:
         fence: int | None,
         new_picture: bool,
     ) -> Call:
-        settings: dict[Property, Raw] = {**self._routing} if before is None else {}
+        settings = {**self._routing, **self._unchanging} if before is None else {**self._unchanging}
         # Naming the plane with no damage would make a USB display take the whole picture again.
         if new_picture or before is None:
             settings |= self._picture_settings(scene, damage, fence)
-        if scene.planes:
-            return self._flip_with_layers(settings, scene, before or scene)
-        settings |= self._unchanging | _layer_settings(self._config, scene, before or scene)
-        numbers = {prop: raw for prop, raw in settings.items() if isinstance(raw, int)}
-        if len(numbers) < len(settings):
+        if before is None or (before.planes and scene.planes_gone_since(before)):
+            settings |= _layer_settings(self._config, scene, before or scene)
             return Call(partial(send, self._file, settings, _FLIP))
-        return Call(Packed(self._file, numbers, _FLIP).send)
+        if scene.planes or damage or fence is not None:
+            return self._flip_by_template(settings, scene.planes)
+        return Call(Packed(self._file, cast("dict[Property, int]", settings), _FLIP).send)
 
     def _picture_settings(
         self, scene: Scene, damage: Sequence[Rect] | None, fence: int | None
     ) -> dict[Property, Raw]:
         primary = self._config.plane
-        values: dict[str, Any] = {}
+        settings: dict[Property, Raw] = {self._fb_id: scene.primary.id}
         if is_yuv(scene.primary.format):
-            values |= scene.primary_state(self._config).optional_values()
-        if damage and self._takes_damage:
-            clips = (drm_mode_rect(x, y, x + w, y + h) for x, y, w, h in damage)
-            values["FB_DAMAGE_CLIPS"] = b"".join(map(bytes, clips))
+            settings |= settings_of(primary, scene.primary_state(self._config).optional_values())
+        if damage and self._damage_clips is not None:
+            clips = [bytes(drm_mode_rect(x, y, x + w, y + h)) for x, y, w, h in damage]
+            settings[self._damage_clips] = b"".join(clips)
         if fence is not None:
-            values["IN_FENCE_FD"] = fence
-        return {self._fb_id: scene.primary.id, **settings_of(primary, values)}
+            settings |= settings_of(primary, {"IN_FENCE_FD": fence})
+        return settings
 
-    def _flip_with_layers(self, settings: dict[Property, Raw], scene: Scene, before: Scene) -> Call:
-        """Layers may change on every refresh, so their requests are packed once and filled in."""
-        forms, values = [], [*self._unchanging.values(), *settings.values()]
-        lit = [*before.planes]
-        for state in scene.planes:
+    def _flip_by_template(self, settings: Settings, planes: Sequence[PlaneState]) -> Call:
+        """Layers and damage can change on every refresh: pack a request once, and fill it in."""
+        forms, values = [], [*settings.values()]
+        for state in planes:
             kind = state.plane, state.framebuffer.format, state[5:]
             form = self._forms.get(kind)
             if form is None:
                 form = self._forms[kind] = _Form(self._config, state)
             forms.append(form)
             values += form.values(state)
-            if lit and lit[0].plane is state.plane:
-                del lit[0]
-        if lit or len(settings) > 1:  # A plane may have to be switched off, or there is more.
-            layers = _layer_settings(self._config, scene, before)
-            return Call(partial(send, self._file, settings | self._unchanging | layers, _FLIP))
-        key = len(settings), *forms
+        key = *settings, *forms
         template = self._templates.get(key)
         if template is None:
             if len(self._templates) >= _MOST_TEMPLATES:
                 self._templates.clear()
-            names = [*self._unchanging, *settings, *(p for each in forms for p in each.properties)]
+            names = [*settings, *(prop for each in forms for prop in each.properties)]
             template = self._templates[key] = Packed(self._file, dict.fromkeys(names, 0), _FLIP)
+        if (clips := self._damage_clips) is not None and clips in settings:
+            return Call(partial(template.send_with_blob, values, [*settings].index(clips)))
         return Call(partial(template.send_with, values))
 
     def mover(self, scene: Scene) -> Mover:

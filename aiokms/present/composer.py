@@ -18,6 +18,9 @@ from .config import OutputConfig
 from .demands import Sprite
 from .regions import merged, overlap, without
 
+_Read = Callable[[Surface, Rect], None]
+"""Copies a part of the frame to a surface."""
+
 
 class Background(NamedTuple):
     """A frame's pixels, and by how much they must still be turned."""
@@ -44,14 +47,12 @@ class Composition(NamedTuple):
     """Call it before the framebuffer is shown."""
 
 
-class _Mark(NamedTuple):
-    """All that decides which pixels a layer adds."""
+class _Cut(NamedTuple):
+    """All that decides a layer's pixels, wherever it lies and however faint it is."""
 
-    destination: Rect
     serial: int
     source: Rect
-    alpha: float
-    order: tuple[int, int]
+    size: tuple[int, int]
 
 
 class Composer:
@@ -64,8 +65,9 @@ class Composer:
         self._stale: dict[Framebuffer, list[Rect]] = {}
         """For each of our buffers, where it differs from the latest composition."""
         self._latest: Framebuffer | None = None
-        self._layers: dict[_Mark, Sheet] = {}
-        """Those of the latest composition, bottom first."""
+        self._sheets: dict[_Cut, Sheet] = {}
+        self._shown: set[tuple[Sheet, int, int]] = set()
+        """The layers of the latest composition, each with its `z` and its id."""
         self._frame: Framebuffer | None = None
         self._changed: list[Rect] = []
         """Where the frame differs from the one before."""
@@ -86,7 +88,7 @@ class Composer:
 
     @cached_property
     def _workspace_as_layer(self) -> Sheet:
-        return Sheet(Layer(self._workspace, self._screen, self._screen))
+        return Sheet.of(Layer(self._workspace, self._screen, self._screen))
 
     def note_frame(self, frame: Framebuffer, damage: Sequence[Rect] | None, is_new: bool) -> None:
         """Call before `compose`. `damage` is how a new frame differs from the one before."""
@@ -100,9 +102,10 @@ class Composer:
         self, background: Background, sprites: Sequence[Sprite], busy: Sequence[Framebuffer]
     ) -> Composition:
         """`sprites` are bottom first. `busy` are left alone, and the last is on screen."""
-        before, marks = self._layers, [(_mark(each), each) for each in sprites]
-        self._layers = {mark: before.get(mark) or Sheet(self._layer(each)) for mark, each in marks}
-        moved = (overlap(e.destination, self._screen) for e in before.keys() ^ self._layers.keys())
+        sheets, before = self._sheets_of(sprites), self._shown
+        pairs = zip(sheets, sprites, strict=True)
+        self._shown = {(sheet, sprite.layer.z, sprite.layer.id) for sheet, sprite in pairs}
+        moved = (overlap(each[0].destination, self._screen) for each in before ^ self._shown)
         changed = merged([*self._changed, *filter(None, moved)])
         self._stale = {each: merged([*stale, *changed]) for each, stale in self._stale.items()}
         damage = changed if busy and busy[-1] is self._latest else None
@@ -111,8 +114,17 @@ class Composer:
         # A frame that is all new may never be needed again, so it is not worth a copy.
         is_all_new = self._screen in self._changed
         read = background.copy_to if is_all_new else partial(self._read_copy, background)
-        paint = partial(self._paint, self._latest, read, [*self._layers.values()])
-        return Composition(self._latest, damage, paint)
+        return Composition(self._latest, damage, partial(self._paint, self._latest, read, sheets))
+
+    def _sheets_of(self, sprites: Sequence[Sprite]) -> list[Sheet]:
+        """A layer that only moves or fades keeps its reader."""
+        before, self._sheets, sheets = self._sheets, {}, []
+        for sprite in sprites:
+            layer, content, source, destination = sprite
+            cut = _Cut(content.serial, source, destination[2:])
+            self._sheets[cut] = sheet = before.get(cut) or Sheet.of(self._layer(sprite))
+            sheets.append(Sheet(sheet.reader, sheet.has_alpha, destination, layer.alpha))
+        return sheets
 
     def _spare(self, busy: Sequence[Framebuffer]) -> Framebuffer:
         spare = next((each for each in self._stale if each not in busy), None)
@@ -128,12 +140,7 @@ class Composer:
         self._stale_in_copy = []
         target.copy_from(self._copy, rect)
 
-    def _paint(
-        self,
-        framebuffer: Framebuffer,
-        read: Callable[[Surface, Rect], None],
-        layers: Sequence[Sheet],
-    ) -> None:
+    def _paint(self, framebuffer: Framebuffer, read: _Read, layers: Sequence[Sheet]) -> None:
         target = surface_of(framebuffer)
         for rect in self._stale[framebuffer]:
             for part, stack in _pieces(rect, layers):
@@ -141,22 +148,18 @@ class Composer:
         self._stale[framebuffer] = []
 
     def _paint_piece(
-        self,
-        target: Surface,
-        read: Callable[[Surface, Rect], None],
-        layers: Sequence[Sheet],
-        rect: Rect,
+        self, target: Surface, read: _Read, layers: Sequence[Sheet], rect: Rect
     ) -> None:
         if not layers or layers[-1].is_opaque:
             _draw_all(target, read, layers, rect)
-        elif not can_draw_over(target):
-            _draw_all(self._workspace, read, layers, rect)
-            target.copy_from(self._workspace, rect)
-        elif len(layers) > 1 and _hides(layers[-2], rect):
-            draw_over(target, layers[-2], layers[-1], rect)
-        else:
+        elif len(layers) == 2 and _begins_with_pair(target, layers, rect):
+            draw_over(target, layers[0], layers[1], rect)
+        elif can_draw_over(target):
             _draw_all(self._workspace, read, layers[:-1], rect)
             draw_over(target, self._workspace_as_layer, layers[-1], rect)
+        else:
+            _draw_all(self._workspace, read, layers, rect)
+            target.copy_from(self._workspace, rect)
 
     def _layer(self, sprite: Sprite) -> Layer:
         layer, content, source, destination = sprite
@@ -171,38 +174,53 @@ class Composer:
         )
 
 
-def _mark(sprite: Sprite) -> _Mark:
-    layer, content, source, destination = sprite
-    return _Mark(destination, content.serial, source, layer.alpha, (layer.z, layer.id))
-
-
-def _hides(layer: Sheet, rect: Rect) -> bool:
-    return layer.is_opaque and overlap(layer.destination, rect) == rect
-
-
 def _pieces(rect: Rect, layers: Sequence[Sheet]) -> Iterator[tuple[Rect, list[Sheet]]]:
-    """Cut `rect` into pieces, each with the layers in it, of which the last covers it whole."""
+    """Cut `rect` into pieces, each with the layers seen in it. The last covers its piece whole."""
     pending = [(rect, layers)]
     while pending:
         rect, layers = pending.pop()
-        inside = [each for each in layers if overlap(each.destination, rect)]
-        part = overlap(inside[-1].destination, rect) if inside else rect
+        seen = _seen_in(rect, layers)
+        part = overlap(seen[-1].destination, rect) if seen else rect
         assert part is not None
-        yield part, inside
-        pending += [(each, inside[:-1]) for each in without(rect, [part])]
+        if part == rect:
+            yield rect, seen
+        else:
+            yield part, _seen_in(part, seen)
+            pending += [(each, seen[:-1]) for each in without(rect, [part])]
 
 
-def _draw_all(
-    target: Surface, read: Callable[[Surface, Rect], None], layers: Sequence[Sheet], rect: Rect
-) -> None:
-    """Draw the frame and the layers within `rect`, but nothing that one layer hides whole."""
-    seen: list[Sheet] = []
+def _seen_in(rect: Rect, layers: Sequence[Sheet]) -> list[Sheet]:
+    """Those that reach into `rect`, but for what one layer hides whole."""
+    seen = []
     for layer in reversed(layers):
         if part := overlap(layer.destination, rect):
             seen.append(layer)
             if part == rect and layer.is_opaque:
                 break
-    else:
+    return seen[::-1]
+
+
+def _draw_all(target: Surface, read: _Read, layers: Sequence[Sheet], rect: Rect) -> None:
+    """Draw the frame, unless it is hidden, and the layers that are seen in `rect`."""
+    if _begins_with_pair(target, layers, rect):
+        draw_over(target, layers[0], layers[1], rect)
+        layers = layers[2:]
+    elif not (layers and _hides(layers[0], rect)):
         read(target, rect)
-    for each in reversed(seen):
-        draw(target, each.layer, rect)
+    for layer in layers:
+        if part := overlap(layer.destination, rect):
+            layer.draw(target, part)
+
+
+def _begins_with_pair(target: Surface, layers: Sequence[Sheet], rect: Rect) -> bool:
+    """Whether `draw_over` can do the first two."""
+    is_pair = len(layers) > 1 and _hides(layers[0], rect) and _covers(layers[1], rect)
+    return is_pair and can_draw_over(target)
+
+
+def _hides(layer: Sheet, rect: Rect) -> bool:
+    return layer.is_opaque and _covers(layer, rect)
+
+
+def _covers(layer: Sheet, rect: Rect) -> bool:
+    return overlap(layer.destination, rect) == rect

@@ -20,7 +20,7 @@ def test_one_pass_gives_the_pixels_of_two(format, alpha, size):
     below = Layer(noisy("XRGB8888", 1), (0, 0, 40, 30), (-2, -1, *size))
     top = Layer(noisy(format, 2), (0, 0, 40, 30), (3, 2, *size), alpha)
     once, twice, area = noisy("XRGB8888", 3), noisy("XRGB8888", 3), (4, 3, 33, 26)
-    draw_over(once, Sheet(below), Sheet(top), area)
+    draw_over(once, Sheet.of(below), Sheet.of(top), area)
     draw(twice, below, area)
     draw(twice, top, area)
     np.testing.assert_array_equal(once.to_rgb(), twice.to_rgb())
