@@ -22,14 +22,13 @@ from .subscription import Broadcast
 from .tasks import Thread, log
 from .timers import Timers
 from .types import FlipEvent, UnknownEvent, VblankEvent
-from .waits import Waits
+from .waits import Waits, wake
 
 T = TypeVar("T")
-Resume = Callable[[Waker, Any], None]
-FlipShortcut = Callable[[int, int, Resume], bool]
-"""Takes a flip's sequence and time, and how to wake the task that waits for it, as its last step.
+FlipShortcut = Callable[[int, int], tuple[Waker, FlipEvent] | None]
+"""Takes a flip's sequence and time, and returns whom to wake, and with what.
 
-If it returns false, the event goes the usual way.
+If it returns `None`, the event goes the usual way.
 """
 
 # Python allocates up to this much cheaply. It is 14 events, and the loop calls again for more.
@@ -105,7 +104,12 @@ class Dispatcher:
             prefix, seconds, micros, sequence = unpack_flip(data)
             shortcut = self.flip_shortcuts.get(prefix)
             time_ns = seconds * 1_000_000_000 + micros * 1000
-            if shortcut and shortcut(sequence, time_ns, self._resume_now):
+            if shortcut and (taken := shortcut(sequence, time_ns)):
+                waker, event = taken
+                try:
+                    self._resume_now(waker, event)
+                except Exception:
+                    wake([waker])  # This ignores a cancelled wait, and raises for the rest.
                 return
         self._dispatch(data)
 
@@ -128,7 +132,9 @@ class Dispatcher:
             kind, user_data, crtc_id, sequence, time_ns = event
             if kind == EVENT_FLIP_COMPLETE:
                 shortcut = self.flip_shortcuts and self.flip_shortcuts.get(flip_prefix(user_data))
-                if not (shortcut and shortcut(sequence, time_ns, _resume_soon)):
+                if shortcut and (taken := shortcut(sequence, time_ns)):
+                    wake([taken[0]], taken[1])
+                else:
                     self.on_flip(user_data, crtc_id, sequence, time_ns)
             elif handler := self.on_vblank.pop(user_data, None):
                 handler(sequence, time_ns)
@@ -199,7 +205,3 @@ class Dispatcher:
         await self.settle()
         self._alarms.close()
         await Thread(self.card.close).join()  # The last close restores the console, which is slow.
-
-
-def _resume_soon(waker: Waker, result: Any) -> None:
-    waker.set_result(result)

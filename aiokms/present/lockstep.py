@@ -31,7 +31,7 @@ class Lockstep:
         vblanks = self._output.scanout.vblanks
         if vblanks.estimated or not self._output.parts.file.atomic:
             return False
-        self._token = self._commits.borrow(vblanks, lambda *_: False, self.stop)
+        self._token = self._commits.borrow(vblanks, lambda *_: None, self.stop)
         if self._token:
             self.is_running, self.buffers = True, (shown,)
         return self.is_running

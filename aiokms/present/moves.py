@@ -10,7 +10,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..events.dispatcher import Resume
 from ..events.loop import Waker
 from ..events.types import FlipEvent, MutableFlipEvent
 from ..events.waits import wake
@@ -80,22 +79,18 @@ class MovePath:
             self._hand_back(error)
         return waker
 
-    def _on_flip(self, sequence: int, time_ns: int, resume: Resume) -> bool:
+    def _on_flip(self, sequence: int, time_ns: int) -> tuple[Waker, FlipEvent] | None:
         pending, last = self._pending, self._flip
         if pending is None or sequence <= last.sequence or not time_ns or self._listeners:
             self.close()
-            return False
+            return None
         event = _new_event()
         event.crtc_id, event.sequence, event.timestamp_ns = last.crtc_id, sequence, time_ns
         event.missed, event.estimated = 0, False
         event.__class__ = FlipEvent
         self._layers, self._planes, _ = pending
         self._flip, self._pending = event, None
-        try:
-            resume(self._waker, event)
-        except Exception:
-            wake([self._waker])  # This ignores a wait that was cancelled, and raises for the rest.
-        return True
+        return self._waker, event
 
     def close(self) -> None:
         """Call every second too, since flips have no timeout here."""

@@ -1,8 +1,8 @@
-"""The presenter's I/O: every timer, thread and commit of one display starts here.
+"""The presenter's I/O: every modeset and commit of one display starts here.
 
 The decisions are made elsewhere. `Machine` says when to probe or set the mode, `ConfigChooser`
-which mode, and `FrameQueue` which update to send and when. `Scanout` builds the commits, and
-`Modesetter` has the steps that run in threads.
+which mode, and `FrameQueue` which update to send and when. `Scanout` builds the commits,
+`Modesetter` has the steps that run in threads, and `Lookout` notices when the display changes.
 """
 
 from __future__ import annotations
@@ -21,33 +21,30 @@ from ..errors import (
     NotMasterError,
 )
 from ..events.commits import FlipEvents
-from ..events.tasks import Task, Thread, log
+from ..events.tasks import Task, log
 from ..events.types import VblankEvent
 from ..events.waits import Signal, copy_error
-from ..kms.changes import Change
-from ..kms.framebuffer import Framebuffer
 from ..kms.mode import Mode
 from ..kms.sync import SyncPoint
 from ..session.parts import DeviceParts
 from .backend import can_tear
 from .config import ConfigChooser, OutputConfig, OutputRequest, Trial
+from .disposal import Disposal
 from .gates import Gates
 from .layer import LayerStack, LayerState
+from .lookout import Lookout
 from .modeset import After, Before
 from .modesetter import Modesetter
 from .moves import MovePath
 from .pacing import Pacing, Tearing
 from .pauses import Pauses, log_change
 from .planes import Planner
-from .probe import looks_taken, looks_woken, user_has_changed
+from .probe import looks_taken
 from .queue import FrameQueue
 from .scanout import Scanout
 from .state import BUSY, Blame, Command, Event, Machine, State, blame
 from .steady import SteadyPath
-from .swapchain import Swapchain, close_all
 from .update import Options, Update
-
-_CHECK_NS = 1_000_000_000
 
 
 class Output:
@@ -78,8 +75,10 @@ class Output:
         self._command_error: Exception | None = None
         self._modesetter = Modesetter(parts, self, self._chooser)
         self._gates = Gates(self._advance)
-        self._swapchains: list[Swapchain] = []
-        self._disposals: set[Thread[None]] = set()
+        self._disposal = Disposal(parts.dispatcher, self.planner)
+        self._lookout = Lookout(
+            parts, self, self._machine, self._chooser, self._queue.scenes_in_use
+        )
         self._awaited_vblank: int | None = None
         self.submit = parts.dispatcher.loop.protect(self._submit)
         self.submit_layers = parts.dispatcher.loop.protect(self._submit_layers)
@@ -93,6 +92,12 @@ class Output:
     def _close_shortcuts(self) -> None:
         self.steady.close()
         self.moves.close()
+
+    def check_shortcuts(self) -> bool:
+        """Call every second, as they set no timeouts. Return whether steady frames flow."""
+        self._queue.log.fold()
+        self.moves.close()
+        return self.steady.is_flowing()
 
     def is_drawing(self, index: int) -> bool:
         ticket = self.steady.drawing
@@ -115,29 +120,27 @@ class Output:
         parts = self.parts
         await parts.master.require(f"present on {parts.file.path}")
         self._chooser.resolve_connector(parts.objects.find_connector)
-        await parts.hotplug.add(self._on_hotplug)
-        await parts.changes.add(self._on_change)
+        await self._lookout.listen()
         self.check()
         self._dispatcher.waits.on_end.append(self._on_device_end)
         self._handle(Event.ENTER)
         await self._commands_done()
         first_error = self._command_error
         while self.config is None and self._chooser.can_step_down and self.error is None:
-            self._notice()
+            self.notice()
             await self._commands_done()
         self.check()
         if self.config is None:
             raise first_error or ClosedError("the event loop is shutting down")
         self._tearing.learn(can_tear(parts.file))
-        self._dispatcher.polls.start_in(_CHECK_NS, self._check_periodically)
+        self._lookout.start_polling()
 
     async def close(self, with_device: bool) -> None:
         """Put the display back, and free everything."""
         parts, error = self.parts, ClosedError("the presenter is closed")
         self._end(Event.CLOSE, error)
         self.pauses.end(error if with_device else None)
-        parts.hotplug.remove(self._on_hotplug)
-        parts.changes.remove(self._on_change)
+        self._lookout.stop_listening()
         with suppress(ValueError):
             self._dispatcher.waits.on_end.remove(self._on_device_end)
         await self._commands_done()
@@ -149,11 +152,7 @@ class Output:
         finally:
             parts.claims.release(self)
             self._handle(Event.RESTORED)
-            garbage = self.planner.dismantle()
-            for chain in self._swapchains:
-                garbage += chain.dismantle()
-            await self._disposals_done()
-            await self._dispatcher.in_thread(partial(close_all, garbage))
+            await self._disposal.free_all()
 
     def _on_device_end(self, error: Exception) -> None:
         self._end(Event.DEVICE_LOST, error)
@@ -161,7 +160,7 @@ class Output:
     def _end(self, event: Event, error: Exception) -> None:
         self.error = self.error or error
         self._handle(event)
-        self._dispatcher.polls.stop(self._check_periodically)
+        self._lookout.stop_polling()
         if (pending := self.queue.pending) and pending.commit:
             self.parts.commits.abandon(pending.commit)
         self.queue.abort(self.error)
@@ -205,7 +204,7 @@ class Output:
             if results and isinstance(results[0], KmsError):
                 raise copy_error(results[0])
         except (CrtcOffError, FlipTimeoutError):
-            self._notice()
+            self.notice()
         finally:
             vblanks.forget(sequence, arrived)
         return next((each for each in results if isinstance(each, VblankEvent)), None)
@@ -215,7 +214,7 @@ class Output:
     def try_mode(self, mode: Mode, as_requested: Mode | str) -> Trial:
         """Begin to try a mode, which is kept if it works."""
         trial = self._chooser.begin_trial(mode, as_requested)
-        self._notice()
+        self.notice()
         return trial
 
     async def set_mode(self, mode: Mode, as_requested: Mode | str) -> None:
@@ -227,7 +226,7 @@ class Output:
                 self.check()
         finally:
             if self._chooser.withdraw(trial):
-                self._notice()
+                self.notice()
         if trial.error is not None:
             raise trial.error
 
@@ -235,7 +234,7 @@ class Output:
         changes, connector = self.parts.user_changes, self.scanout.config.connector
         if asleep != (connector in changes.asleep):
             (changes.note_asleep if asleep else changes.note_awake)(connector)
-            self._notice()
+            self.notice()
 
     async def settle(self) -> None:
         """Wait until it is active or paused, and not on its way from one to the other."""
@@ -387,83 +386,25 @@ class Output:
         else:
             if verdict is Blame.UNKNOWN_SCREEN:
                 queue.fail(error, may_be_on_screen=True)
-            self._notice()
+            self.notice()
         self.notify()
 
     def collect_garbage(self) -> None:
-        garbage = self.planner.collect(self.queue.scenes_in_use())
-        for chain in self._swapchains[:-1]:
-            if not (self.queue.uses(chain) or chain.is_lent()):
-                self._swapchains.remove(chain)
-                garbage += chain.dismantle()
-        if garbage:
-            thread = self._dispatcher.start_thread(partial(_close_or_log, garbage))
-            self._disposals.add(thread)
-            thread.on_done.append(partial(self._disposals.discard, thread))
-
-    async def _disposals_done(self) -> None:
-        while self._disposals:
-            await self._disposals.pop().join()
-
-    # Noticing changes
-
-    def _notice(self) -> None:
-        if self._machine.state is not State.NEW:
-            self._handle(Event.NOTICE)
-
-    def _on_hotplug(self, _: object) -> None:
-        displays = self.parts.hotplug.displays
-        if not self.is_active or self._chooser.is_affected(self.scanout.config, displays):
-            self._notice()
-
-    def _on_change(self, change: Change) -> None:
-        if change is not Change.USER_MODESET:
-            self._machine.master_changed(is_master=change is Change.MASTER_REGAINED)
-        elif self._can_look() and not user_has_changed(self.parts, self.scanout.config):
-            self._check_display()  # It may have been another display's, which must cost no frame.
-            return
-        self._notice()
-
-    def _check_periodically(self) -> None:
-        """Neither a lost card nor the console taking the display sends a notice."""
-        self._dispatcher.polls.start_in(_CHECK_NS, self._check_periodically)
-        self._queue.log.fold()
-        self.moves.close()
-        if self.steady.is_flowing() and self.parts.file.atomic:
-            return  # Each of those commits would tell.
-        self._dispatcher.check_for_loss()
-        self._check_sleep()
-        if self._can_look():
-            self._check_display()
-
-    def _can_look(self) -> bool:
-        # While a thread is in a commit, the kernel would make the loop wait for it.
-        return self.is_active and not self._dispatcher.threads
-
-    def _check_sleep(self) -> None:
-        is_asleep = self._machine.state is State.PAUSED and self._machine.reason == "asleep"
-        with suppress(KmsError):
-            if (
-                is_asleep
-                and not self._dispatcher.threads
-                and looks_woken(self.parts, self.scanout.config)
-            ):
-                self._notice()
-
-    def _check_display(self) -> None:
-        with suppress(KmsError):
-            if not looks_taken(self.parts, self.scanout.config, self._queue.scenes_in_use()):
-                return
-        self._notice()
+        self._disposal.collect(self.queue)
 
     # The state machine's commands
+
+    def notice(self) -> None:
+        """Probe the display, and set it right."""
+        if self._machine.state is not State.NEW:
+            self._handle(Event.NOTICE)
 
     def _handle(self, event: Event) -> None:
         self._close_shortcuts()
         command = self._machine.handle(event)
         if not self.is_active:
             self._stop_waiting()
-        self._dispatcher.timers.stop(self._notice)
+        self._dispatcher.timers.stop(self.notice)
         if self.config is not None:
             self.pauses.announce(self._machine.reason, self.config, self._command_error)
         if command is Command.DRAIN:
@@ -471,7 +412,7 @@ class Output:
                 self._handle(Event.DRAINED)
         elif command is Command.RETRY_LATER:
             if not self.parts.master.suspended:
-                self._dispatcher.timers.start_in(self._machine.retry_ns, self._notice)
+                self._dispatcher.timers.start_in(self._machine.retry_ns, self.notice)
         elif command is Command.RESUME:
             self._chooser.note_success()
             if self.queue.refusal is not None:  # The display is fine, so the frame is at fault.
@@ -532,7 +473,7 @@ class Output:
         self._adopt(config._replace(display=config.display._replace(link_is_bad=False)), after)
         await self._put_layers_back()
         self.collect_garbage()
-        await self._disposals_done()
+        await self._disposal.finish()
         await self._modesetter.check_link(config)
         return Event.DONE
 
@@ -543,8 +484,7 @@ class Output:
             log_change(before, config, self._chooser.request)
         if before is None or before.connector is not config.connector:
             self.parts.user_changes.note_awake(config.connector)
-        if after.swapchain not in self._swapchains:
-            self._swapchains.append(after.swapchain)
+        self._disposal.add(after.swapchain)
         self.scanout = Scanout(config, after.backend, after.swapchain, self._completed)
         self.planner.configure(config, after.planes, after.backend)
         self.queue.note_modeset(config, after.picture, after.scene, self._now_ns())
@@ -568,10 +508,3 @@ class Output:
                 except IoctlError as error:
                     if not self.planner.note_refusal(error, current.scene):
                         raise
-
-
-def _close_or_log(framebuffers: list[Framebuffer]) -> None:
-    try:
-        close_all(framebuffers)
-    except KmsError as error:
-        log.warning("cannot free a buffer: %s", error)

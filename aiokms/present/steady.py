@@ -11,7 +11,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
-from ..events.dispatcher import Resume
 from ..events.loop import Waker
 from ..events.types import FlipEvent, MutableFlipEvent
 from ..events.waits import wake
@@ -104,26 +103,22 @@ class SteadyPath:
             self._hand_back(error)
         return waker
 
-    def _on_flip(self, sequence: int, time_ns: int, resume: Resume) -> bool:
+    def _on_flip(self, sequence: int, time_ns: int) -> tuple[Waker, FlipEvent] | None:
         event = self._event
         if sequence != event.sequence or not time_ns or self._listeners:
             self.close()
-            return False
+            return None
         if self.escorts:
             for escort in self.escorts:
                 if not escort.follow(self._pending[0][0]):  # type: ignore[index]
                     self.close()
-                    return False
+                    return None
         event.timestamp_ns = time_ns
         event.__class__ = FlipEvent
         self._shown = self._pending  # type: ignore[assignment]
         self._pending = None
         self._log(self._shown)
-        try:
-            resume(self._waker, event)
-        except Exception:
-            wake([self._waker])  # This ignores a wait that was cancelled, and raises for the rest.
-        return True
+        return self._waker, event
 
     def close(self) -> None:
         if self._token:
