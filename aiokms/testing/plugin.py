@@ -214,7 +214,10 @@ def _enter_on_loop(
             pytrace=False,
         )
     request.node.stash[_TO_ENTER] = manager
-    return request.getfixturevalue(name)
+    try:
+        return request.getfixturevalue(name)
+    finally:
+        del request.node.stash[_TO_ENTER]  # pytest keeps every test, and a card is large.
 
 
 @pytest.fixture

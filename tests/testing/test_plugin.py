@@ -40,6 +40,25 @@ def run(pytester):
     return run
 
 
+@pytest.mark.parametrize("plugin", ["anyio", "asyncio"])
+def test_the_card_of_a_test_that_has_ended_is_freed(run, plugin):
+    result = run(f"""
+        import gc
+        import weakref
+
+        cards = weakref.WeakSet()
+
+        @pytest.mark.{plugin}
+        @pytest.mark.parametrize("turn", range(4))
+        async def test_turn(kms_device, kms_card, turn):
+            await show(kms_device)
+            cards.add(kms_card)
+            gc.collect()
+            assert len(cards) == 1
+    """)
+    assert set(result.verdicts.values()) == {"PASSED"}
+
+
 def test_the_device_is_on_the_loop_of_whichever_plugin_runs_the_test(run):
     result = run("""
         import pytest_asyncio
