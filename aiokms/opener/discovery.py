@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import glob
 import os
 import re
 from collections.abc import Iterable
@@ -56,8 +57,15 @@ def _read(path: Path) -> str:
     return ""
 
 
+def _find(folder: Path, pattern: str) -> list[Path]:
+    """Unlike `Path.glob`, this does not raise if the card goes meanwhile."""
+    return [folder / each for each in sorted(glob.glob(pattern, root_dir=folder))]
+
+
 def _link_name(path: Path) -> str | None:
-    return path.resolve().name if path.exists() else None
+    with suppress(OSError):
+        return path.resolve(strict=True).name
+    return None
 
 
 def _guess_driver(device: Path, has_connectors: bool) -> str:
@@ -65,7 +73,7 @@ def _guess_driver(device: Path, has_connectors: bool) -> str:
     bus = _link_name(device / "subsystem")
     if bus == "faux":
         return "vkms" if has_connectors else device.name
-    driver = _link_name(next(device.glob("virtio*/driver"), device / "driver"))
+    driver = _link_name(next(iter(_find(device, "virtio*/driver")), device / "driver"))
     return _DRM_NAMES.get(driver or "", driver) or (device.name if bus else "")
 
 
@@ -86,14 +94,12 @@ def _ask_card(path: Path) -> tuple[str, bool] | None:
 
 def _describe(node: Path, ask: bool) -> DeviceInfo:
     device = (SYSFS / node.name / "device").resolve()
-    renders = sorted(each.name for each in device.glob("drm/renderD*"))
+    renders = [each.name for each in _find(device, "drm/renderD*")]
     if _link_name(device / "subsystem") == "virtio":
         device = device.parent
     bus = _link_name(device / "subsystem")
-    folders = [each for each in SYSFS.glob(f"{node.name}-*") if "-Writeback-" not in each.name]
-    statuses = {
-        each.name.removeprefix(f"{node.name}-"): _read(each / "status") for each in sorted(folders)
-    }
+    folders = [each for each in _find(SYSFS, f"{node.name}-*") if "-Writeback-" not in each.name]
+    statuses = {each.name.removeprefix(f"{node.name}-"): _read(each / "status") for each in folders}
     driver, can_modeset = _guess_driver(device, bool(statuses)), bool(statuses)
     # When the last file of a card closes, the kernel switches the console's displays on.
     if not driver or (ask and not any(map(_is_blanked, folders))):
@@ -125,7 +131,7 @@ def list_devices() -> list[DeviceInfo]:
 
 
 def _list(ask: bool) -> list[DeviceInfo]:
-    nodes = [each for each in NODES.glob("card*") if re.fullmatch(r"card\d+", each.name)]
+    nodes = [each for each in _find(NODES, "card*") if re.fullmatch(r"card\d+", each.name)]
     return [_describe(node, ask) for node in sorted(nodes, key=lambda each: int(each.name[4:]))]
 
 

@@ -68,6 +68,28 @@ def test_cards_are_listed_in_order_with_their_nodes_and_ids(add_card):
     assert last.path.endswith("card10")
 
 
+@pytest.mark.parametrize("code", [errno.ENOENT, errno.ENODEV])
+@pytest.mark.parametrize("folder", ["dri", "drm", "0000:01:00.0", "0000:01:00.0/drm"])
+def test_a_card_may_go_just_as_one_of_its_folders_is_read(
+    add_card, tmp_path, monkeypatch, folder, code
+):
+    """simpledrm does, when the real driver loads."""
+    add_card(1, "simple-framebuffer", {"Unknown-1": "connected"}, render="renderD128")
+    scandir, refused = os.scandir, []
+
+    def vanishing(path):
+        if Path(path) == tmp_path / folder:
+            refused.append(path)
+            raise OSError(code, os.strerror(code))
+        return scandir(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", vanishing)
+        found = aiokms.list_devices()
+    assert refused
+    assert len(found) == (folder != "dri")
+
+
 def test_the_best_card_has_a_display_and_a_real_driver(add_card):
     add_card(0, "v3d")
     dark = add_card(1, "amdgpu", {"DP-1": "disconnected"})
