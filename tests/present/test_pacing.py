@@ -57,7 +57,8 @@ async def test_a_frame_knows_when_it_will_be_shown(kms_device, options):
             frame = await anext(presenter)
             spend(kms_device, 3)
             submitted.append((frame, frame.submit()))
-        for frame, landing in submitted:
+        # The last first: the kernel's worker needs the only CPU to finish that commit.
+        for frame, landing in reversed(submitted):
             flip = await landing
             assert flip.sequence == frame.sequence
             assert flip.timestamp_ns == pytest.approx(frame.time_ns, abs=MS / 2)
