@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import lzma
+import os
 import re
 import shutil
 import struct
@@ -20,6 +21,7 @@ logger = logging.getLogger(__name__)
 
 # Count this up when a cache folder's contents change.
 _LAYOUT = 1
+_NO_SEED = "seed" * 16
 _DVI_SECOND_INPUT = (
     "/bus@40000000/motherboard-bus@40000000/iofpga@7,00000000"
     "/i2c@16000/dvi-transmitter@39/ports/port@1"
@@ -94,7 +96,14 @@ def _build(series: str, board: Board, target: Path) -> None:
             shutil.copy(host.find(tree, f"usr/lib/*/{board.device_tree}"), target / "board.dtb")
             # The bridge's driver takes this input for its output, and waits for it for ever.
             host.call("fdtput", "--remove", target / "board.dtb", _DVI_SECOND_INPUT)
+            host.call("fdtput", "--type=s", target / "board.dtb", "/chosen", "rng-seed", _NO_SEED)
         (target / "release").write_text(release)
+
+
+def seeded_device_tree(kernel: Kernel) -> bytes:
+    """The board has no source of randomness, so `getrandom` could wait for ever without this."""
+    tree = (kernel.folder / "board.dtb").read_bytes()
+    return tree.replace(_NO_SEED.encode(), os.urandom(len(_NO_SEED)))
 
 
 def _collect_modules(tree: Path, release: str, built: list[Path], target: Path) -> None:

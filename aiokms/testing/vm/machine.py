@@ -13,7 +13,7 @@ from typing import TextIO
 from aiokms.errors import InvalidArgumentError, not_found
 from aiokms.testing.vm import arm, configfs, environment, initramfs, modules, qemu, systemd
 from aiokms.testing.vm.boards import HOST_ARCH, SERIES, Board, Driver, find_board
-from aiokms.testing.vm.kernel import Kernel, prepare
+from aiokms.testing.vm.kernel import Kernel, prepare, seeded_device_tree
 from aiokms.testing.vm.userland import Userland
 
 _BASE_MODULES = ("virtio_console", "9pnet_virtio", "9p", "overlay")
@@ -128,11 +128,14 @@ class Machine:
             files=userland.files(userland.folder) if userland else {},
             systemd=self.systemd,
         )
+        files = {"-initrd": initramfs.build(kernel.folder / "busybox", job)}
+        if self._board.device_tree:
+            files["-dtb"] = seeded_device_tree(kernel)
         stdout, stderr = bytearray(), bytearray()
         status, console = qemu.run(
             self._board,
             self._qemu_arguments(kernel, folder),
-            initramfs.build(kernel.folder / "busybox", job),
+            files,
             stdout.extend if capture else partial(_write, sys.stdout),
             stderr.extend if capture else partial(_write, sys.stderr),
             timeout,
@@ -189,8 +192,6 @@ class Machine:
         arguments = ["-smp", str(self.cpus)]
         arguments += ["-m", f"{min(self.memory_mib, board.most_memory_mib)}M"]
         arguments += ["-kernel", str(kernel.folder / "vmlinux"), "-append", " ".join(kernel_args)]
-        if board.device_tree:
-            arguments += ["-dtb", str(kernel.folder / "board.dtb")]
         if self.icount:
             arguments += ["-icount", "shift=0,sleep=off"]
         arguments += qemu.share(board, "root", Path("/"), writable=False)

@@ -64,13 +64,14 @@ def share(board: Board, tag: str, folder: Path, *, writable: bool) -> list[str]:
 def run(
     board: Board,
     arguments: Sequence[str],
-    initramfs: bytes,
+    files: Mapping[str, bytes],
     stdout: Sink,
     stderr: Sink,
     timeout: float | None,
 ) -> tuple[int, str]:
     """Boot a guest, and return its command's exit status and the kernel's console output.
 
+    `files` has the content for each of QEMU's options that takes a file, such as "-initrd".
     Raises `VmError` if the guest stops early or runs out of time. QEMU never outlives the call.
     """
     transcript = _Transcript({"stdout": stdout, "stderr": stderr})
@@ -82,11 +83,13 @@ def run(
                 ours, theirs = socket.socketpair()
                 selector.register(stack.enter_context(ours), selectors.EVENT_READ, channel)
                 fds[channel] = inherited.enter_context(theirs).fileno()
-            # In memory, so that not even SIGKILL leaves a file behind.
-            archive = inherited.enter_context(open(os.memfd_create("initramfs"), "wb"))
-            archive.write(initramfs)
-            archive.flush()
-            fds["initramfs"] = archive.fileno()
+            for option, content in files.items():
+                # In memory, so that not even SIGKILL leaves a file behind.
+                file = inherited.enter_context(open(os.memfd_create(option), "wb"))
+                file.write(content)
+                file.flush()
+                fds[option] = file.fileno()
+                arguments = [*arguments, option, f"/proc/self/fd/{file.fileno()}"]
             process = stack.enter_context(_start(board, arguments, fds))
             stack.callback(process.kill)
 
@@ -129,7 +132,6 @@ def _start(
     command = ["setpriv", "--pdeathsig", "KILL", board.qemu, *board.qemu_arguments]
     command += ["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]
     command += ["-nic", "none", "-accel", "tcg", *arguments]
-    command += ["-initrd", f"/proc/self/fd/{fds['initramfs']}"]
     for channel in (*_PORTS, "console"):
         command += ["-chardev", f"socket,id={channel},fd={fds[channel]}"]
     command += [
