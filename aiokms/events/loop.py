@@ -104,7 +104,7 @@ def _prompt_future_type() -> Any:
     class PromptFuture(asyncio.Future[Any]):
         """Can wake its task from a reader's callback, which spares asyncio a whole iteration."""
 
-        _wakeup: Any = None
+        _wakeup: Any = None, None
 
         def add_done_callback(self, fn: Any, /, *, context: Any = None) -> None:
             self._wakeup = fn, context
@@ -112,13 +112,13 @@ def _prompt_future_type() -> Any:
 
         @interruptible
         def resume_now(self, result: Any) -> None:
-            if self._wakeup is None or self.done():
+            wakeup, context = self._wakeup
+            if not self.remove_done_callback(wakeup):  # Nobody waits yet, or any more.
                 return self.set_result(result)
-            (wakeup, context), self._wakeup = self._wakeup, None
-            self.remove_done_callback(wakeup)
-            self.set_result(result)
-            context.run(wakeup, self)
-            return None
+            try:
+                return self.set_result(result)
+            finally:  # Even if Ctrl-C has just cancelled it: nothing else would wake the task now.
+                context.run(wakeup, self)
 
     return PromptFuture
 

@@ -44,17 +44,17 @@ RUNNERS = {
 
 
 class CtrlC:
-    """Sends the signal at the n-th line of ours after `arm`."""
+    """Sends the signal at the n-th line after `arm`, of the modules whose names begin `within`."""
 
-    def __init__(self, nth):
-        self.left, self.where = nth, None
+    def __init__(self, nth, within):
+        self.left, self.within, self.where = nth, within, None
 
     def arm(self):
         sys.settrace(self.trace)
 
     def trace(self, frame, event, _):
         module = frame.f_globals.get("__name__", "")
-        if not module.startswith("aiokms.") or module.startswith("aiokms.virtual"):
+        if not module.startswith(self.within) or module.startswith("aiokms.virtual"):
             return None
         self.left -= event == "line"
         if event == "line" and self.left == 0:
@@ -102,6 +102,14 @@ async def closing(presenter, card):
     ids=lambda each: getattr(each, "__name__", ""),
 )
 def test_at_any_line(runner, scene, options):
+    interrupt(runner, scene, options, "aiokms.", TRIES)
+
+
+def test_at_every_line_that_wakes_a_task_at_once():
+    interrupt("asyncio", steady_frames, {}, "aiokms.events.loop", sys.maxsize)
+
+
+def interrupt(runner, scene, options, within, tries):
     async def main():
         async with (
             aiokms.open_device(card) as device,
@@ -118,11 +126,11 @@ def test_at_any_line(runner, scene, options):
     card = aiokms.VirtualCard("16x16@60", time="auto", atomic=options.get("atomic", True))
     witness, screen = card.open(), card.screen()  # So that the kernel itself restores nothing.
     witness.ioctl(Ioctl.DROP_MASTER, 0)
-    ctrl_c = CtrlC(0)  # This one only counts.
+    ctrl_c = CtrlC(0, within)  # This one only counts.
     RUNNERS[runner](main)
     lines, tried = -ctrl_c.left, 0
-    for nth in range(1, lines, max(lines // TRIES, 1)):
-        ctrl_c = CtrlC(nth)
+    for nth in range(1, lines, max(lines // tries, 1)):
+        ctrl_c = CtrlC(nth, within)
         try:
             RUNNERS[runner](main)
         except KeyboardInterrupt:
@@ -138,7 +146,7 @@ def test_at_any_line(runner, scene, options):
         assert not card.glitches, ctrl_c.where
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler, ctrl_c.where
     witness.close()
-    assert tried > min(TRIES, lines) / 2
+    assert tried > min(tries, lines) / 2
 
 
 @pytest.mark.parametrize("runner", list(RUNNERS)[1:])
