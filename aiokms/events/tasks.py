@@ -145,6 +145,8 @@ class CoalescingTask:
         self._requested = not self._stopped
         if self._requested and self._task is None:
             self._task = Task(self._work, shield=False)
+            # The end of the loop may cancel it where it waits, but Ctrl-C must not cut a step.
+            self._task.on_done.append(defer_ctrl_c(current_loop()))
 
     async def _work(self) -> None:
         try:

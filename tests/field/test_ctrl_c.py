@@ -1,6 +1,7 @@
 """Ctrl-C at each line that aiokms runs on the main thread. Closing must end, and restore all."""
 
 import asyncio
+import gc
 import os
 import signal
 import sys
@@ -107,6 +108,12 @@ def test_at_any_line(runner, scene, options):
 
 def test_at_every_line_that_wakes_a_task_at_once():
     interrupt("asyncio", steady_frames, {}, "aiokms.events.loop", sys.maxsize)
+
+
+def test_at_every_line_that_reports_a_hotplug(caplog):
+    interrupt("asyncio of 3.10", a_modeset, {}, "aiokms.present.lookout", sys.maxsize)
+    gc.collect()  # asyncio logs a task that was cut short only when it frees it.
+    assert not [each for each in caplog.records if each.name == "asyncio"]
 
 
 def interrupt(runner, scene, options, within, tries):
