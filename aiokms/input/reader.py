@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, ref
 
 import anyio
 
@@ -17,12 +17,16 @@ from .terminal import active_terminal
 
 Listener = Callable[[Report | Exception], None]
 
-_readers: WeakValueDictionary[DeviceParts, Reader] = WeakValueDictionary()
+# Weak on both sides, since each can lead to the other.
+_readers: WeakKeyDictionary[DeviceParts, ref[Reader]] = WeakKeyDictionary()
 
 
 def reader_of(parts: DeviceParts) -> Reader:
     """The presenters of a device share one, which lasts as long as any of them."""
-    return _readers.get(parts) or _readers.setdefault(parts, Reader(parts))
+    known = _readers.get(parts)
+    reader = (known() if known else None) or Reader(parts)
+    _readers[parts] = ref(reader)
+    return reader
 
 
 class Reader:

@@ -3,9 +3,11 @@
 import asyncio
 import contextvars
 import errno
+import gc
 import subprocess
 import sys
 import threading
+import weakref
 from functools import partial
 
 import anyio
@@ -214,3 +216,21 @@ async def test_closing_ends_the_wait_after_a_dropped_frame(kms_device, kms_card)
     flip = await show(presenter, hold=60_000)
     assert isinstance((await gather(drop_frames, crash))[0], aiokms.ClosedError)
     assert kms_card.now_ns() - flip.timestamp_ns < 900 * 10**9
+
+
+@pytest.mark.parametrize(
+    "run", [lambda call: asyncio.run(call()), trio.run], ids=["asyncio", "trio"]
+)
+def test_nothing_keeps_a_presenter_whose_program_has_failed(run):
+    presenters = weakref.WeakSet()
+
+    async def main():
+        card = aiokms.VirtualCard("16x16@60", time="auto")
+        async with aiokms.open_device(card) as device, Presenter(device) as presenter:
+            presenters.add(presenter)
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        run(main)
+    gc.collect()
+    assert not presenters
