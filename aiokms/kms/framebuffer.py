@@ -154,9 +154,11 @@ def owned_buffer(framebuffer: Framebuffer) -> Buffer | None:
 
 def _whole_dumb_buffer(framebuffer: Framebuffer) -> DumbBuffer | None:
     first = framebuffer.buffers[0]
-    if isinstance(first, DumbBuffer) and first is owned_buffer(framebuffer):
+    if not isinstance(first, DumbBuffer):
+        return None
+    if first is owned_buffer(framebuffer):  # It was made to fit, so spare each frame the checks.
         return first
-    if not isinstance(first, DumbBuffer) or set(framebuffer.buffers) != {first}:
+    if set(framebuffer.buffers) != {first}:
         return None
     shape = framebuffer.width, framebuffer.height, framebuffer.format
     same_layout = dumb_layout(first) == (framebuffer.pitches, framebuffer.offsets)
