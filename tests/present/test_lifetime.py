@@ -21,6 +21,9 @@ from tests.support.pictures import BLUE, GREEN, RED, show
 from tests.support.refresh import gather, steps
 
 pytestmark = [pytest.mark.anyio, pytest.mark.kms_virtual("64x48@60")]
+on_a_loop_of_its_own = pytest.mark.parametrize(
+    "run", [lambda call: asyncio.run(call()), trio.run], ids=["asyncio", "trio"]
+)
 
 
 async def test_it_can_be_opened_used_and_closed_in_three_tasks(kms_device, kms_card):
@@ -56,9 +59,7 @@ print("leaked", bool(card.leaked))
     assert "leaked False" in done.stdout
 
 
-@pytest.mark.parametrize(
-    "run", [lambda call: asyncio.run(call()), trio.run], ids=["asyncio", "trio"]
-)
+@on_a_loop_of_its_own
 async def test_another_event_loop_is_told_so(kms_device, run):
     async def enter():
         await Presenter(kms_device)
@@ -218,9 +219,7 @@ async def test_closing_ends_the_wait_after_a_dropped_frame(kms_device, kms_card)
     assert kms_card.now_ns() - flip.timestamp_ns < 900 * 10**9
 
 
-@pytest.mark.parametrize(
-    "run", [lambda call: asyncio.run(call()), trio.run], ids=["asyncio", "trio"]
-)
+@on_a_loop_of_its_own
 def test_nothing_keeps_a_presenter_whose_program_has_failed(run):
     presenters = weakref.WeakSet()
 
