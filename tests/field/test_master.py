@@ -209,7 +209,8 @@ async def test_it_sleeps_on_after_another_program_has_woken_the_display(kms_devi
         kms_card.take_master(TINY)
         kms_card.return_master()
         assert presenter.crtc.active
-        kms_device.set_master()
+        async with pausing(presenter, "asleep"):
+            kms_device.set_master()
         await until(lambda: not presenter.crtc.active)
         async with pausing(presenter, None):
             await presenter.connector.set_dpms("on")
